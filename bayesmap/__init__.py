@@ -1,0 +1,1 @@
+"""Fully Bayesian disease mapping on PyMC and ArviZ."""

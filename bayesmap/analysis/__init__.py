@@ -1,0 +1,1 @@
+"""What a posterior says: risks, flags, checks and comparisons."""

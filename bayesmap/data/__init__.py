@@ -1,0 +1,1 @@
+"""Counts, maps and the files that they come from."""

@@ -1,0 +1,148 @@
+"""Checked data on the full grid of areas and periods: what models read, and what travels in a fit."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmap.data.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Censoring:
+    """Cells whose count is known only to lie in a range.
+
+    The likelihood of `cells[j]` is the sum over k of P(count = lower[j] + k) exp(log_weight[j, k]).
+    The weight is 1 inside a plain range. For a cell summed over strata it is the multinomial
+    probability, given that total, of what was seen in each stratum. Rows are padded with -inf.
+    """
+
+    cells: np.ndarray
+    lower: np.ndarray
+    log_weight: np.ndarray
+
+    @property
+    def upper(self) -> np.ndarray:
+        """The largest count that each cell can hold."""
+        return self.lower + np.isfinite(self.log_weight).sum(axis=1) - 1
+
+    @property
+    def values(self) -> np.ndarray:
+        """The count that each weight belongs to."""
+        return self.lower[:, None] + np.arange(self.log_weight.shape[1])
+
+    def keep(self, wanted: np.ndarray) -> "Censoring | None":
+        """Keep the cells that a mask over all cells selects."""
+        rows = wanted[self.cells]
+        return Censoring(self.cells[rows], self.lower[rows], self.log_weight[rows]) if rows.any() else None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cells:
+    """Counts on every area and period. Arrays are flat, with time running fastest.
+
+    Attributes
+    ----------
+    graph
+        The neighbor graph.
+    areas
+        The ids that results show, in the graph's order: integers if they were given so, otherwise text.
+    count
+        NaN where missing or censored.
+    expected, population
+        NaN where unknown. `population` is None if none was given.
+    periods
+        Evenly spaced periods with gaps filled in, as integers or ISO text. None without time.
+    censoring
+        The ranges of suppressed counts, with cells in increasing order.
+    covariates
+        One row for each cell; NaN where the cell had no row in the table.
+    has_row
+        False for cells that the table did not mention. None means that all had a row.
+    names
+        A label for each area.
+    geometry, crs
+        A shapely geometry (or None) for each area, and their reference system as WKT.
+    standardization
+        How the expected counts came about: "given", "internal", "baseline" or "external".
+    notes
+        Sentences on what was matched, repaired or assumed.
+    """
+
+    graph: Graph
+    areas: pd.Index
+    count: np.ndarray
+    expected: np.ndarray
+    population: np.ndarray | None = None
+    periods: pd.Index | None = None
+    censoring: Censoring | None = None
+    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    has_row: np.ndarray | None = None
+    names: np.ndarray | None = None
+    geometry: np.ndarray | None = None
+    crs: str | None = None
+    standardization: str = "given"
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        periods = "" if self.periods is None else f" x {self.n_periods} periods"
+        head = f"{type(self).__name__}: {self.n_areas:,} areas{periods}, {np.nansum(self.count):,.0f} cases"
+        return "\n  ".join([head, *self.notes])
+
+    @property
+    def n_areas(self) -> int:
+        return len(self.areas)
+
+    @property
+    def n_periods(self) -> int:
+        return 1 if self.periods is None else len(self.periods)
+
+    @property
+    def n_cells(self) -> int:
+        return self.n_areas * self.n_periods
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return ("area",) if self.periods is None else ("area", "time")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n_areas,) if self.periods is None else (self.n_areas, self.n_periods)
+
+    @property
+    def index(self) -> pd.Index:
+        """The index of every table of results."""
+        if self.periods is None:
+            return self.areas.rename("area")
+        return pd.MultiIndex.from_product([self.areas, self.periods], names=["area", "time"])
+
+    @property
+    def area_of_cell(self) -> np.ndarray:
+        return np.repeat(np.arange(self.n_areas), self.n_periods)
+
+    @property
+    def period_of_cell(self) -> np.ndarray:
+        return np.tile(np.arange(self.n_periods), self.n_areas)
+
+    @property
+    def is_censored(self) -> np.ndarray:
+        mask = np.zeros(self.n_cells, dtype=bool)
+        if self.censoring is not None:
+            mask[self.censoring.cells] = True
+        return mask
+
+    @property
+    def in_likelihood(self) -> np.ndarray:
+        """Cells that inform a fit: an exact or censored count, and a positive expected count."""
+        return (np.isfinite(self.count) | self.is_censored) & (self.expected > 0)
+
+    def replace(self, **changes: Any) -> "Cells":
+        """Return a copy with some fields changed. Nothing is checked or standardized again."""
+        return Cells(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Cells)} | changes)
+
+    def without(self, held_out: np.ndarray) -> "Cells":
+        """Return a copy in which the cells of a mask are missing."""
+        censoring = None if self.censoring is None else self.censoring.keep(~held_out)
+        return self.replace(count=np.where(held_out, np.nan, self.count), censoring=censoring)

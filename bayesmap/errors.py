@@ -1,0 +1,38 @@
+"""The package's error and warning types, and the wording that they share."""
+
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The data, a file or a setting cannot be used. The message names the cause and the remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result rests on a fit that has not converged."""
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Quote the first few items, and count the rest."""
+    quoted = [repr(str(item)) for item in items]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def require_choice(what: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a value that is not one of the choices, and suggest the nearest."""
+    if isinstance(value, str) and value in choices:
+        return
+    near = get_close_matches(str(value), list(choices), n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise InputError(f"Unknown {what} {value!r}. Choose from {listing(choices, 30)}.{hint}")
+
+
+def require_probability(what: str, value: float) -> None:
+    """Refuse a value that is not strictly between 0 and 1."""
+    try:
+        inside = 0 < value < 1
+    except TypeError:
+        inside = False
+    if not inside:
+        raise InputError(f"{what} must be strictly between 0 and 1, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Samplers, convergence checks and storage."""

@@ -1,0 +1,1 @@
+"""Latent effects, each described once for every sampler."""
