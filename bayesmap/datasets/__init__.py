@@ -1,0 +1,134 @@
+"""Real example data, ready to fit.
+
+`sids`, `tokyo` and `st_louis` come with libpysal and work offline. The others are downloaded once and
+checked by hash; copies in ``$BAYESMAP_DATA/upstream`` are used first.
+"""
+
+import pandas as pd
+
+from bayesmap.data.area_data import AreaData
+from bayesmap.datasets import originals
+from bayesmap.errors import InputError, listing, require_choice
+
+__all__ = ["glasgow", "ohio", "raw", "scotland", "sids", "st_louis", "tokyo"]
+
+NAMES = ("sids", "tokyo", "st_louis", "scotland", "ohio", "glasgow")
+
+
+def raw(name: str) -> originals.Tables:
+    """Return an example's table and polygons, to make an `AreaData` in your own way.
+
+    Parameters
+    ----------
+    name
+        "sids", "tokyo", "st_louis", "scotland", "ohio" or "glasgow".
+
+    Returns
+    -------
+    table : pandas.DataFrame
+        Every period and stratum. The first column is the area's id.
+    polygons : geopandas.GeoDataFrame
+        One row for each area, with the same first column.
+    """
+    require_choice("data set", name, NAMES)
+    return getattr(originals, name)()
+
+
+def sids(period: int = 1974) -> AreaData:
+    """Sudden infant deaths and births in North Carolina's 100 counties (Cressie 1993).
+
+    The covariate `nonwhite` is the share of births that were not white.
+
+    Parameters
+    ----------
+    period
+        1974 for 1974-78, or 1979 for 1979-84.
+    """
+    table, polygons = raw("sids")
+    table = _only(table, "period", period)
+    return AreaData(
+        table, area="fips", count="deaths", population="births", label="county", geometry=polygons
+    )
+
+
+def tokyo() -> AreaData:
+    """Deaths at ages 25-64 in 262 municipalities around Tokyo, 1990 (Nakaya et al. 2005).
+
+    The covariates `professionals`, `owners` and `elderly` are shares; `unemployment` is a percentage.
+    """
+    table, polygons = raw("tokyo")
+    return AreaData(
+        table, area="code", count="deaths", expected="expected", label="municipality", geometry=polygons
+    )
+
+
+def st_louis(period: int = 1988) -> AreaData:
+    """Homicides and person-years in 78 counties around St. Louis (Messner et al. 2000).
+
+    The covariate `deprivation` is an index of resource deprivation.
+
+    Parameters
+    ----------
+    period
+        1979 for 1979-84, 1984 for 1984-88, or 1988 for 1988-93.
+    """
+    table, polygons = raw("st_louis")
+    table = _only(table, "period", period)
+    return AreaData(
+        table, area="fips", count="homicides", population="person_years", label="county", geometry=polygons
+    )
+
+
+def scotland() -> AreaData:
+    """Lip cancer in Scotland's 56 districts, 1975-80 (Clayton and Kaldor 1987).
+
+    The covariate `aff_percent` is the percentage working in agriculture, fishing and forestry.
+    Neighbors come from the polygons, which leave Orkney, Shetland and the Western Isles as islands.
+    Most published analyses use a connected graph of 132 pairs, so their figures differ a little.
+    """
+    table, polygons = raw("scotland")
+    return AreaData(table, area="district", count="cases", expected="expected", geometry=polygons)
+
+
+def ohio(year: int | None = None) -> AreaData:
+    """Lung cancer deaths and populations in Ohio's 88 counties, 1968-88 (CDC, through SpatialEpiApp).
+
+    Counts are summed over gender and race; `raw` has the strata.
+
+    Parameters
+    ----------
+    year
+        One year, for a spatial model. By default all 21, for a space-time model.
+    """
+    table, polygons = raw("ohio")
+    table = table.groupby(["county", "year"], as_index=False)[["deaths", "population"]].sum()
+    table, time = (table, "year") if year is None else (_only(table, "year", year), None)
+    return AreaData(
+        table, area="county", count="deaths", population="population", time=time, geometry=polygons
+    )
+
+
+def glasgow(year: int | None = None) -> AreaData:
+    """Respiratory admissions in Glasgow's 271 zones, 2007-11 (Scottish Government, through CARBayesdata).
+
+    The covariates are `pm10` (particulate matter), `jsa` (the percentage on Jobseeker's Allowance) and
+    `price` (of property, in 100,000 pounds). The Clyde cuts the graph in two.
+
+    Parameters
+    ----------
+    year
+        One year, for a spatial model. By default all five, for a space-time model.
+    """
+    table, polygons = raw("glasgow")
+    table, time = (table, "year") if year is None else (_only(table, "year", year), None)
+    return AreaData(
+        table, area="IZ", count="observed", expected="expected", time=time, label="name", geometry=polygons
+    )
+
+
+def _only(table: pd.DataFrame, column: str, value: int) -> pd.DataFrame:
+    rows = table[column] == value
+    if not rows.any():
+        choices = listing(sorted(table[column].unique()), 30)
+        raise InputError(f"This data set has no {column} {value!r}. Choose from {choices}.")
+    return table[rows].drop(columns=column)
