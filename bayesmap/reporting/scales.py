@@ -1,0 +1,34 @@
+"""The color scales that the plots and the page share. Both are ColorBrewer's color-blind-safe schemes."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+RISK_COLORS = (
+    "#2166ac",
+    "#4393c3",
+    "#92c5de",
+    "#d1e5f0",
+    "#f7f7f7",
+    "#fddbc7",
+    "#f4a582",
+    "#d6604d",
+    "#b2182b",
+)
+PROBABILITY_BREAKS = (0.0, 0.05, 0.2, 0.8, 0.95, 1.0)
+PROBABILITY_COLORS = ("#8073ac", "#d8daeb", "#f7f7f7", "#fdb863", "#b35806")
+
+_INNER_AND_OUTER = ((1.1, 1.2), (1.2, 1.5), (1.5, 2), (1.5, 3), (2, 4), (2, 5), (3, 10), (5, 25), (10, 100))
+
+
+def risk_ticks(values: ArrayLike) -> list[float]:
+    """Five round ticks, symmetric about 1 on a log scale, whose ends take in 98% of the positive values."""
+    risk = np.asarray(values, dtype=float)
+    distance = np.abs(np.log(risk[np.isfinite(risk) & (risk > 0)]))
+    reach = np.exp(np.quantile(distance, 0.98)) if distance.size else 1.0
+    inner, outer = next((pair for pair in _INNER_AND_OUTER if pair[1] >= reach), (30, 1000))
+    return [1 / outer, 1 / inner, 1.0, float(inner), float(outer)]
+
+
+def tick_label(value: float) -> str:
+    """Write a tick with two significant digits and no exponent."""
+    return np.format_float_positional(value, precision=2, fractional=False, trim="-")
