@@ -1,8 +1,11 @@
 """Real example data, ready to fit.
 
 `sids`, `tokyo` and `st_louis` come with libpysal and work offline. The others are downloaded once and
-checked by hash; copies in ``$BAYESMAP_DATA/upstream`` are used first.
+checked by hash; copies in ``$BAYESMAP_DATA/upstream`` are used first. Each function passes further
+keywords on to `AreaData`, as in ``scotland(link_islands=True)``.
 """
+
+from typing import Any
 
 import pandas as pd
 
@@ -34,7 +37,7 @@ def raw(name: str) -> originals.Tables:
     return getattr(originals, name)()
 
 
-def sids(period: int = 1974) -> AreaData:
+def sids(period: int = 1974, **options: Any) -> AreaData:
     """Sudden infant deaths and births in North Carolina's 100 counties (Cressie 1993).
 
     The covariate `nonwhite` is the share of births that were not white.
@@ -46,23 +49,21 @@ def sids(period: int = 1974) -> AreaData:
     """
     table, polygons = raw("sids")
     table = _only(table, "period", period)
-    return AreaData(
-        table, area="fips", count="deaths", population="births", label="county", geometry=polygons
-    )
+    return _join(table, polygons, options, area="fips", count="deaths", population="births", label="county")
 
 
-def tokyo() -> AreaData:
+def tokyo(**options: Any) -> AreaData:
     """Deaths at ages 25-64 in 262 municipalities around Tokyo, 1990 (Nakaya et al. 2005).
 
     The covariates `professionals`, `owners` and `elderly` are shares; `unemployment` is a percentage.
     """
     table, polygons = raw("tokyo")
-    return AreaData(
-        table, area="code", count="deaths", expected="expected", label="municipality", geometry=polygons
+    return _join(
+        table, polygons, options, area="code", count="deaths", expected="expected", label="municipality"
     )
 
 
-def st_louis(period: int = 1988) -> AreaData:
+def st_louis(period: int = 1988, **options: Any) -> AreaData:
     """Homicides and person-years in 78 counties around St. Louis (Messner et al. 2000).
 
     The covariate `deprivation` is an index of resource deprivation.
@@ -74,12 +75,12 @@ def st_louis(period: int = 1988) -> AreaData:
     """
     table, polygons = raw("st_louis")
     table = _only(table, "period", period)
-    return AreaData(
-        table, area="fips", count="homicides", population="person_years", label="county", geometry=polygons
+    return _join(
+        table, polygons, options, area="fips", count="homicides", population="person_years", label="county"
     )
 
 
-def scotland() -> AreaData:
+def scotland(**options: Any) -> AreaData:
     """Lip cancer in Scotland's 56 districts, 1975-80 (Clayton and Kaldor 1987).
 
     The covariate `aff_percent` is the percentage working in agriculture, fishing and forestry.
@@ -87,10 +88,10 @@ def scotland() -> AreaData:
     Most published analyses use a connected graph of 132 pairs, so their figures differ a little.
     """
     table, polygons = raw("scotland")
-    return AreaData(table, area="district", count="cases", expected="expected", geometry=polygons)
+    return _join(table, polygons, options, area="district", count="cases", expected="expected")
 
 
-def ohio(year: int | None = None) -> AreaData:
+def ohio(year: int | None = None, **options: Any) -> AreaData:
     """Lung cancer deaths and populations in Ohio's 88 counties, 1968-88 (CDC, through SpatialEpiApp).
 
     Counts are summed over gender and race; `raw` has the strata.
@@ -103,12 +104,10 @@ def ohio(year: int | None = None) -> AreaData:
     table, polygons = raw("ohio")
     table = table.groupby(["county", "year"], as_index=False)[["deaths", "population"]].sum()
     table, time = (table, "year") if year is None else (_only(table, "year", year), None)
-    return AreaData(
-        table, area="county", count="deaths", population="population", time=time, geometry=polygons
-    )
+    return _join(table, polygons, options, area="county", count="deaths", population="population", time=time)
 
 
-def glasgow(year: int | None = None) -> AreaData:
+def glasgow(year: int | None = None, **options: Any) -> AreaData:
     """Respiratory admissions in Glasgow's 271 zones, 2007-11 (Scottish Government, through CARBayesdata).
 
     The covariates are `pm10` (particulate matter), `jsa` (the percentage on Jobseeker's Allowance) and
@@ -121,9 +120,13 @@ def glasgow(year: int | None = None) -> AreaData:
     """
     table, polygons = raw("glasgow")
     table, time = (table, "year") if year is None else (_only(table, "year", year), None)
-    return AreaData(
-        table, area="IZ", count="observed", expected="expected", time=time, label="name", geometry=polygons
+    return _join(
+        table, polygons, options, area="IZ", count="observed", expected="expected", time=time, label="name"
     )
+
+
+def _join(table: pd.DataFrame, polygons: Any, options: dict[str, Any], **columns: Any) -> AreaData:
+    return AreaData(table, **({"geometry": polygons} | columns | options))
 
 
 def _only(table: pd.DataFrame, column: str, value: int) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Each example as a tidy table and its polygons, read from the files as their authors published them."""
 
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -86,10 +87,11 @@ def glasgow() -> Tables:
     downloaded("pollutionhealthdata.rda", "GGHB.IZ.rda")  # Offline, one message names both.
     table = _r_frame("pollutionhealthdata").astype({"IZ": str, "year": int, "observed": int})
     zones = _r_frame("GGHB.IZ")
-    return table, _polygons(zones[["IZ", "name"]].astype(str), zones["geometry"], crs="EPSG:27700")
+    names = zones[["IZ", "name"]].astype(str)
+    return table.merge(names, on="IZ"), _polygons(names, zones["geometry"], crs="EPSG:27700")
 
 
-def _shapes(path: Any) -> "GeoDataFrame":
+def _shapes(path: Path) -> "GeoDataFrame":
     import geopandas
 
     return geopandas.read_file(path)

@@ -1,0 +1,118 @@
+"""One analysis, whether it came from flags or from a TOML file."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bayesmap.errors import InputError, listing, require_choice, require_probability
+
+if TYPE_CHECKING:
+    from bayesmap.data.cells import Cells
+    from bayesmap.models.spec import Spec
+
+ORDER_WORDS = ("table", "geometry")
+_NOT_OPTIONS = {"data", "model", "formula", "priors", "likelihood", "seed", "progress"}
+_NOT_OPTIONS |= {"sampler", "draws", "tune", "chains"}
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The settings that the user gave, by the sections of the TOML file.
+
+    `options` and `prior` are the sections [model.options] and [model.prior].
+    """
+
+    data: dict[str, Any]
+    model: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
+    prior: dict[str, Any] = field(default_factory=dict)
+    sampling: dict[str, Any] = field(default_factory=dict)
+    report: dict[str, Any] = field(default_factory=dict)
+    seed: int | None = None
+    out: Path | None = None
+
+    def __post_init__(self) -> None:
+        if ("table" in self.data) == ("dataset" in self.data):
+            raise InputError("Give either a table of counts or the name of an example dataset.")
+        if "year" in self.data and "table" in self.data:
+            raise InputError("year selects from an example dataset. For your own table, name a time column.")
+        if "area_table" in self.data and self.model.get("name") != "indicar":
+            raise InputError("An area table goes only with the model indicar. Put covariates in the table.")
+        if taken := sorted(_NOT_OPTIONS & self.options.keys()):
+            raise InputError(f"{listing(taken)} is a setting of its own, not one of the model's options.")
+        _require_at_least(0, seed=self.seed, tune=self.sampling.get("tune"))
+        _require_at_least(1, draws=self.sampling.get("draws"), chains=self.sampling.get("chains"))
+        check_report(self.report)
+
+    def load_data(self) -> "Cells":
+        """Read the table and the map."""
+        keywords = dict(self.data)
+        if len(keywords.get("time", ())) == 1:
+            keywords["time"] = keywords["time"][0]
+        if is_number(keywords.get("reference_rates", "")):
+            keywords["reference_rates"] = float(keywords["reference_rates"])
+        if "dataset" in keywords:
+            return _example(**keywords)
+
+        from bayesmap.data.area_data import AreaData
+
+        return AreaData(**keywords)
+
+    def model_name(self, data: "Cells") -> str:
+        """The model that was asked for, or the usual one for such data."""
+        return self.model.get("name", "bym2" if data.periods is None else "spacetime")
+
+    def spec(self, data: "Cells") -> "Spec":
+        """Build the model's description, which checks every model setting against the data."""
+        raise NotImplementedError
+
+    def fit(self, data: "Cells") -> Any:
+        """Sample the model."""
+        from bayesmap.sampling.run import fit_groups
+
+        return fit_groups(
+            data, self.model_name(data), **self._model_keywords(), **self.sampling, seed=self.seed
+        )
+
+    def _model_keywords(self) -> dict[str, Any]:
+        keywords = {key: value for key, value in self.model.items() if key != "name"} | self.options
+        if self.prior:
+            keywords["priors"] = [keywords.get("priors", "default"), self.prior]
+        return keywords
+
+
+def check_report(settings: dict[str, Any]) -> None:
+    """Refuse report settings that would otherwise fail only after the sampling."""
+    for key in ("level", "cutoff", "fdr"):
+        if key in settings:
+            require_probability(key, settings[key])
+    if "cutoff" in settings and "fdr" in settings:
+        raise InputError("Flag areas either by cutoff or by fdr, not by both.")
+    if not 0 < settings.get("threshold", 1) < math.inf:
+        raise InputError(f"threshold must be a positive relative risk, not {settings['threshold']!r}.")
+    _require_at_least(0, hide_below=settings.get("hide_below"), forecast=settings.get("forecast"))
+
+
+def is_number(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
+
+
+def _require_at_least(least: int, **values: int | None) -> None:
+    for name, value in values.items():
+        if value is not None and value < least:
+            raise InputError(f"{name} must be {least} or more, not {value}.")
+
+
+def _example(dataset: str, year: int | None = None, **keywords: Any) -> "Cells":
+    from bayesmap import datasets
+
+    require_choice("dataset", dataset, datasets.NAMES)
+    if year is None:
+        return getattr(datasets, dataset)(**keywords)
+    if dataset in ("scotland", "tokyo"):
+        raise InputError(f"The dataset {dataset} has a single period: leave out year.")
+    return getattr(datasets, dataset)(year, **keywords)
