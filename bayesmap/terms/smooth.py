@@ -1,0 +1,49 @@
+"""The smooth term, s(x). Its straight line is a column of the design; this is the curve around that line."""
+
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any
+
+import pandas as pd
+
+from bayesmap.errors import InputError
+from bayesmap.terms.base import Block, Parameter, Term
+from bayesmap.terms.splines import Spline
+from bayesmap.terms.structures import Independent
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth(Term):
+    """A term that keeps its spline, so that the curve can be drawn again."""
+
+    spline: Spline
+
+
+def block_name(variable: str) -> str:
+    """The posterior's name for a smooth's weights. netCDF names cannot hold a slash."""
+    return "smooth_" + variable.replace("/", "_").strip()
+
+
+def require_numbers(variable: str, values: pd.Series) -> None:
+    """Refuse to smooth categories."""
+    if not pd.api.types.is_numeric_dtype(values):
+        raise InputError(f"s({variable}) needs numbers, but {variable!r} holds categories. Write it without s().")
+
+
+def from_spline(spline: Spline) -> Smooth:
+    """Make the term whose weights are independent N(0, sigma_smooth_<variable>^2)."""
+    name = block_name(spline.variable)
+    block = Block(
+        name,
+        (f"{name}_basis",),
+        Independent(spline.size),
+        itemgetter(f"sigma_{name}"),
+        basis=lambda frame: spline.basis(frame[spline.variable]),
+    )
+    return Smooth((Parameter(f"sigma_{name}", typical=0.1),), (block,), spline)
+
+
+def smooth_term(variable: str, frame: pd.DataFrame, **options: Any) -> Smooth:
+    """Make s(variable) from the rows of a table. The one option is the basis size, `k`."""
+    require_numbers(variable, frame[variable])
+    return from_spline(Spline.from_values(variable, frame[variable], **options))
