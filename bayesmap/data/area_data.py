@@ -1,29 +1,89 @@
-"""AreaData: a table of counts joined by id to a map."""
+"""AreaData: a table of counts, checked and joined by id to a map."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesmap.data.assembly import Assembly
 from bayesmap.data.cells import Cells
-from bayesmap.data.graph import Graph
-from bayesmap.errors import InputError, listing
-
-
-def _load(source: Any, text: Any) -> Any:
-    if not isinstance(source, str | os.PathLike):
-        return source
-    if ".csv" in str(source):
-        return pd.read_csv(source, dtype=text)
-    import geopandas
-
-    return geopandas.read_file(source)
+from bayesmap.data.counts import stated_range
+from bayesmap.data.covariates import read_covariates
+from bayesmap.data.ids import distinct
+from bayesmap.data.joining import Joined, MapOptions, join_map
+from bayesmap.data.table import Table
+from bayesmap.data.tables import read_table
+from bayesmap.data.wording import option
+from bayesmap.errors import InputError, listing, require_choice
 
 
 class AreaData(Cells):
-    """Counts by area (and period), joined by id to a neighbor graph."""
+    """Counts by area, and optionally by period, joined by id to a neighbor graph.
+
+    Areas are sorted by id, so the order of rows, polygons and pairs never matters. Whatever was
+    matched, repaired or assumed is listed in `notes`. The table's other columns are covariates.
+
+    Parameters
+    ----------
+    table
+        A DataFrame, or the path of a CSV, Excel, Parquet or R file, a CDC WONDER export or a SaTScan
+        case file. A GeoDataFrame or a map file is its own map.
+    area, count
+        The columns of ids and of cases. An empty count is predicted; ``<5`` and ``1-4`` are censored.
+    expected, population
+        The columns of expected counts and of people at risk. Give one or both. Without `expected`,
+        expected counts are made by indirect standardization.
+    strata
+        Columns such as age and sex. Rows of one area and period are summed over them.
+    time
+        The column of periods, or two columns: the year, and the week, month or quarter.
+    neighbors
+        Polygons or points, a libpysal Graph or W, an edge table, a matrix, or the path of any of these
+        or of a GAL, GWT, INLA or GeoBUGS file.
+    geometry
+        The shapes to draw, and to make neighbors from if `neighbors` is not given.
+    label
+        The column of area names, in the table or the map.
+    map_id
+        The map's id column, if it cannot be found by its name or its values.
+    contiguity
+        How shapes become neighbors: "queen" (a shared point), "rook" (a shared border), or by their
+        centers, "delaunay" or "knn".
+    k
+        The number of nearest neighbors for "knn".
+    snap
+        Polygons this close, in the map's units, count as touching.
+    link_islands
+        Whether to link each island to its nearest area.
+    neighbor_order
+        For neighbors without ids, the order of their areas: "table" or "geometry" for the order of
+        first appearance there, a list of ids, or the path of a file with one id on each line.
+    reference_rates
+        Cases per person for external standardization: one number, or a table with the `strata`
+        columns and a column ``rate``.
+    baseline
+        The first and last of the periods whose rates give every period's expected counts.
+    suppressed
+        The range, such as "1-4", of counts marked ``*`` or ``Suppressed``. If the column has no such
+        mark and no range, it applies to the empty counts.
+    absent
+        What a cell with no row holds: "missing" or "zero". By default it is missing, unless the
+        footer of a CDC WONDER export says that rows are hidden.
+    date_format
+        A `strptime` pattern for the periods, such as "%d/%m/%Y".
+    decimal
+        The table's decimal mark, "." or ",", where its numbers leave that open.
+    encoding
+        The code page of files that are not Unicode. The default is cp1252.
+    sheet, layer
+        The workbook's sheet and the map file's layer, where there are several.
+
+    Raises
+    ------
+    InputError
+        If the input is wrong or ambiguous. The message names the cause and the remedy.
+    """
 
     def __init__(
         self,
@@ -34,67 +94,125 @@ class AreaData(Cells):
         expected: str | None = None,
         population: str | None = None,
         strata: str | Sequence[str] | None = None,
-        time: str | None = None,
+        time: str | Sequence[str] | None = None,
         neighbors: Any = None,
         geometry: Any = None,
         label: str | None = None,
+        map_id: str | None = None,
+        contiguity: str = "queen",
+        k: int = 4,
+        snap: float = 0.0,
+        link_islands: bool = False,
+        neighbor_order: Any = None,
+        reference_rates: Any = None,
+        baseline: Sequence[Any] | None = None,
+        suppressed: str | tuple[int, int] | None = None,
+        absent: str | None = None,
+        date_format: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+        layer: str | None = None,
     ) -> None:
-        rows, neighbors, geometry = _load(table, {area: str}), _load(neighbors, str), _load(geometry, None)
-        strata = [strata] if isinstance(strata, str) else list(strata or [])
-        if geometry is None:
-            geometry = next((source for source in (neighbors, rows) if hasattr(source, "crs")), None)
-        key = rows[area].astype(str)
-        ids, shapes, crs = set(key), None, None
-        if geometry is not None:
-            name = max(geometry.columns.drop("geometry"), key=lambda c: geometry[c].astype(str).isin(ids).sum())
-            shapes = pd.Series(list(geometry.geometry), index=geometry[name].astype(str))
-            shapes = shapes[~shapes.index.duplicated()]
-            crs = geometry.crs.to_wkt() if geometry.crs else None
-            if ids - set(shapes.index):
-                raise InputError(f"The areas {listing(ids - set(shapes.index))} are not on the map.")
-            ids = set(shapes.index)
-        if neighbors is None or hasattr(neighbors, "crs"):
-            import shapely
+        strata, time, stated = _as_list(strata), _as_list(time), stated_range(suppressed)
+        _check_options(expected, population, reference_rates, baseline, absent)
+        options = MapOptions(map_id, contiguity, k, snap, link_islands, neighbor_order, layer, encoding)
+        named = [name for name in (area, count, expected, population, *strata, *time) if name is not None]
+        read = read_table(table, named, decimal=decimal, encoding=encoding, sheet=sheet, layer=layer)
+        columns = pd.Index([read.column(name) for name in named])
+        if columns.has_duplicates:
+            raise InputError(
+                f"The column {listing(columns[columns.duplicated()])} is named for two purposes."
+            )
+        read.id_column = read.key_column(area)
+        if label is None and read.id_column != read.column(area):
+            label = area
 
-            if shapes is None:
-                raise InputError("Give a map: neighbors= or geometry=.")
-            found = shapely.STRtree(shapes.to_numpy()).query(shapes.to_numpy(), "intersects")
-            pairs = shapes.index.to_numpy()[found.T]
-        elif isinstance(neighbors, Graph):
-            pairs, ids = neighbors.to_edges().to_numpy(), ids | set(neighbors.ids)
-        elif isinstance(neighbors, pd.DataFrame):
-            pairs = neighbors.iloc[:, :2].astype(str).to_numpy()
-        else:
-            pairs = np.array([(str(a), str(b)) for a, near in neighbors.neighbors.items() for b in near])
-        ids |= set(pairs.ravel())
-        integer = pd.api.types.is_integer_dtype(rows[area])
-        order = pd.Index(sorted(ids, key=int if integer else str), dtype=object)
-        graph = Graph(order, order.get_indexer(pairs.ravel()))
-        cell, periods = order.get_indexer(key), None
-        if time is not None:
-            periods = pd.Index(np.arange(rows[time].min(), rows[time].max() + 1), name="time")
-            cell = cell * len(periods) + periods.get_indexer(rows[time])
-        grid = pd.RangeIndex(len(order) * (1 if periods is None else len(periods)))
+        joined = join_map(read, area, neighbors, geometry, options)
+        work = Assembly(read, joined, time, strata, date_format)
+        work.read(count, expected, population, stated)
+        work.imply(absent, stated, population)
+        method = "given"
+        if expected is None and population is not None:
+            method = work.standardize(reference_rates, baseline, count, population, encoding)
+        counts, expecteds, populations, censoring = work.totals()
 
-        def total(values: pd.Series) -> np.ndarray:
-            return values.groupby(cell).sum(min_count=1).reindex(grid).to_numpy(dtype=float)
-
-        if expected is None:
-            stratum = rows.groupby(strata).ngroup() if strata else np.zeros(len(rows))
-            seen = rows[population].where(rows[count].notna())
-            rate = rows[count].groupby(stratum).transform("sum") / seen.groupby(stratum).transform("sum")
-        grouped = rows.drop(columns=[*strata, "geometry"], errors="ignore").groupby(cell)
-        first = pd.DataFrame(grouped.first().loc[:, grouped.nunique().max() <= 1].reindex(grid))
+        has_row = np.bincount(work.cell, minlength=work.size) > 0
+        implied = ~has_row & np.isfinite(expecteds)
+        sums = {
+            read.column(name): values
+            for name, values in ((expected, expecteds), (population, populations))
+            if name is not None
+        }
+        skip = {read.id_column, read.column(count), *sums}
+        covariates = read_covariates(read, work.cell, work.shape, skip, implied)
+        for name, values in sums.items():
+            covariates[name] = values
+        if len(time) == 1 and work.periods is not None:
+            covariates[read.column(time[0])] = np.tile(work.periods, len(joined.graph))
         super().__init__(
-            graph=graph,
-            areas=order.astype(int) if integer else order,
-            count=total(rows[count]),
-            expected=total(rows[expected] if expected else rate * rows[population]),
-            population=total(rows[population]) if population else None,
-            periods=periods,
-            covariates=first.drop(columns=[area, count], errors="ignore"),
-            names=rows[label].groupby(key).first().reindex(order).to_numpy() if label else None,
-            geometry=None if shapes is None else shapes.reindex(order).to_numpy(),
-            crs=crs,
-            standardization="given" if expected else "internal",
+            graph=joined.graph,
+            areas=joined.areas,
+            count=counts,
+            expected=expecteds,
+            population=None if population is None else populations,
+            periods=work.periods,
+            censoring=censoring,
+            covariates=covariates,
+            has_row=None if (has_row | implied).all() else has_row | implied,
+            names=None if label is None else _area_names(label, read, joined),
+            geometry=joined.geometry,
+            crs=joined.crs,
+            standardization=method,
+            notes=tuple(
+                dict.fromkeys(
+                    [*read.notes, *joined.notes, *work.notes, *_compare_totals(counts, expecteds, method)]
+                )
+            ),
         )
+
+
+def _as_list(names: Any) -> list[str]:
+    return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+def _check_options(expected: Any, population: Any, reference_rates: Any, baseline: Any, absent: Any) -> None:
+    if expected is None and population is None:
+        raise InputError(
+            f"Name a column of expected counts with {option('expected')}, or of people with {option('population')}."
+        )
+    ways = {"expected": expected, "reference_rates": reference_rates, "baseline": baseline}
+    chosen = [option(name) for name, value in ways.items() if value is not None]
+    if len(chosen) > 1:
+        raise InputError(f"{' and '.join(chosen)} each set the expected counts. Give only one.")
+    if absent is not None:
+        require_choice("meaning of absent rows", absent, ("missing", "zero"))
+
+
+def _area_names(label: str, table: Table, joined: Joined) -> np.ndarray:
+    """Each area's name from the table, or else from the map, or else its id."""
+    names = joined.graph.ids.to_numpy(dtype=object).copy()
+    sources = [(table, joined.area_of_row)]
+    if (shapes := joined.shapes) is not None:
+        area_of_shape = pd.Series(range(len(names)), joined.shape_of_area)
+        areas = area_of_shape[area_of_shape.index >= 0].reindex(shapes.area_of_row, fill_value=-1)
+        sources.insert(0, (shapes.table, areas.to_numpy()))
+    sources = [(source, areas) for source, areas in sources if source.find(label)] or sources[-1:]
+    for source, areas in sources:
+        codes, texts = distinct(source.frame[source.column(label)])
+        ranks, ordered = pd.factorize(np.array([text.strip() for text in texts], dtype=object), sort=True)
+        rows = (areas >= 0) & (ordered != "")[ranks[codes]]
+        first = pd.Series(ranks[codes][rows]).groupby(areas[rows]).min()
+        names[first.index] = ordered[first.to_numpy()]
+    return names
+
+
+def _compare_totals(count: np.ndarray, expected: np.ndarray, method: str) -> list[str]:
+    known = np.isfinite(count) & (expected > 0)
+    observed, total = count[known].sum(), expected[known].sum()
+    if method not in ("given", "external") or 2 / 3 * total <= observed <= 1.5 * total:
+        return []
+    return [
+        f"The {observed:,.0f} cases are {observed / total:.3g} times the {total:,.6g} expected. "
+        "Check that both cover the same years and use the same unit."
+    ]

@@ -1,0 +1,240 @@
+"""From a table that is joined to its map to counts and expected counts on the grid of cells."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmap.data import limits
+from bayesmap.data.cells import Censoring
+from bayesmap.data.censoring import censor_cells
+from bayesmap.data.counts import read_counts
+from bayesmap.data.joining import Joined
+from bayesmap.data.periods import locate
+from bayesmap.data.rows import Rows, implied_rows, read_exposure, read_strata, read_time
+from bayesmap.data.standardization import external_rates, internal_rates
+from bayesmap.data.table import Table
+from bayesmap.data.wonder import LARGEST_SUPPRESSED
+from bayesmap.data.wording import counted, option
+from bayesmap.errors import InputError, listing
+
+_SHOW_ROWS = "Export again with Show Zero Values and Show Suppressed Values ticked."
+
+
+class Assembly:
+    """The rows of a table on their way to cells. Call the public methods in the order that they appear."""
+
+    def __init__(
+        self,
+        table: Table,
+        joined: Joined,
+        time: Sequence[str],
+        strata: Sequence[str],
+        date_format: str | None,
+    ) -> None:
+        self.table, self.joined, self.date_format = table, joined, date_format
+        period, self.periods, self.notes = read_time(table, time, date_format)
+        self.shape = (len(joined.graph), 1 if self.periods is None else len(self.periods))
+        self.size = self.shape[0] * self.shape[1]
+        limits.require_cells(self.size)
+        self.cell = joined.area_of_row * self.shape[1] + period
+        self.stratum, self.levels = read_strata(table, strata)
+        key = self.cell * len(self.levels) + self.stratum
+        repeated = pd.Index(key).duplicated()
+        self.n_absent = self.size * len(self.levels) - int((~repeated).sum())
+        if repeated.any() and not strata:
+            raise InputError(
+                f"{table.name}, column {table.id_column!r}: more than one row for {self._name(self.cell[repeated])}. "
+                f"Remove the duplicates, or name the columns that tell the rows apart with {option('strata')}"
+                + ("." if time else f" or {option('time')}.")
+            )
+        if repeated.any():
+            self._note(self.cell[repeated], "several rows for one stratum, which were summed")
+
+    def read(
+        self, count: str, expected: str | None, population: str | None, stated: tuple[int, int] | None
+    ) -> None:
+        """Read and check the numbers."""
+        table = self.table
+        given = read_exposure(table, expected, whole=False)
+        people = read_exposure(table, population, whole=True)
+        self.given = expected is not None
+        zeros_hidden = (
+            "zero" in (table.hidden or ()) and "suppressed" not in (table.hidden or ()) and self.n_absent > 0
+        )
+        counts = read_counts(table, count, stated, (given != 0) & (people != 0), zeros_hidden)
+        self.notes += counts.notes
+        for name, values in ((expected, given), (population, people)):
+            if name is not None and (wrong := (values == 0) & (counts.lower > 0)).any():
+                remedy = "Correct the values, merge those areas with a neighbor, or leave their counts empty."
+                table.refuse(table.column(name), wrong, "there are cases where this is zero", remedy)
+        needed, exposure = (expected, given) if self.given else (population, people)
+        if (wrong := np.isnan(exposure) & np.isfinite(counts.lower)).any():
+            remedy = "Fill them in, or leave those counts empty too."
+            table.refuse(table.column(needed), wrong, "values are missing where there is a count", remedy)
+        self.rows = Rows(self.cell, self.stratum, counts.lower, counts.upper, given, people)
+
+    def imply(self, absent: str | None, stated: tuple[int, int] | None, population: str | None) -> None:
+        """Add the rows that the table leaves out because their counts are zero or suppressed."""
+        hidden = self.table.hidden or frozenset()
+        if absent == "missing" or (absent is None and not hidden) or not self.n_absent:
+            return
+        wanted, bounds = np.ones(self.shape[1], dtype=bool), (0, 0)
+        if absent is None:
+            wanted = (
+                np.bincount(self.cell % self.shape[1], minlength=self.shape[1]) > 0
+            )  # the periods queried
+            if "suppressed" in hidden:
+                least, most = stated or (int((self.rows.lower == 0).any()), LARGEST_SUPPRESSED)
+                bounds = (0 if "zero" in hidden else least, most)
+        new = implied_rows(self.rows, (*self.shape, len(self.levels)), bounds, wanted)
+        if not len(new.cell):
+            return
+        meaning = "zero" if bounds[1] == 0 else f"censored, {bounds[0]} to {bounds[1]}"
+        reason = "as asked" if absent else "as the export's footer says that such rows are hidden"
+        self.notes.append(f"{counted(len(new.cell), 'absent row')} taken as {meaning}, {reason}.")
+        if population is not None and len(self.levels) == 1:
+            self._population_from_map(new, population)
+        unknown = np.isnan(self._exposure(new))
+        if (~unknown).any() and self.periods is not None:
+            self.notes.append(
+                "The populations or expected counts of absent rows were interpolated over time."
+            )
+        remedy = "Add rows for them." if absent else _SHOW_ROWS
+        partial = np.intersect1d(new.cell[unknown], np.concatenate([self.cell, new.cell[~unknown]]))
+        if len(partial):
+            raise InputError(
+                f"{self.table.name}: some strata of {self._name(partial)} have no row in any period, so their "
+                f"populations are unknown, and leaving out their small counts would raise the risks. {remedy}"
+            )
+        if unknown.any():
+            self._note(
+                new.cell[unknown],
+                "a hidden count but no population, which cannot inform the fit, so the risks lean high",
+                remedy,
+            )
+        new.lower[self._exposure(new) == 0] = new.upper[self._exposure(new) == 0] = 0
+        self.rows = self.rows.extend(new)
+
+    def standardize(
+        self, reference_rates: Any, baseline: Any, count: str, population: str, encoding: str | None
+    ) -> str:
+        """Make each row's expected count from its population, and return the method's name."""
+        rows = self.rows = self.rows.sorted()
+        by = f" by {', '.join(self.levels.columns)}" if len(self.levels.columns) else ""
+        if reference_rates is not None:
+            rates, notes = external_rates(reference_rates, self.levels, count, population, encoding)
+            self.notes += [*notes, f"Expected counts come from the given reference rates{by}."]
+        else:
+            used, span = self._window(baseline)
+            rates = internal_rates(used.stratum, used.lower, used.upper, used.population, len(self.levels))
+            if not np.nansum(rates) > 0:
+                raise InputError(
+                    f"{self.table.name}, column {count!r}: there are no known cases{span} to make expected counts "
+                    f"from. Give {option('reference_rates')}"
+                    + (" or a longer baseline." if baseline else ".")
+                )
+            self.notes.append(
+                f"Expected counts come from the data's own rates{by}{span} (internal standardization)."
+            )
+            if (used.upper > used.lower).any():
+                self.notes.append(
+                    "Those rates are maximum likelihood estimates in which suppressed counts are censored Poisson counts."
+                )
+        counted_rows = np.isfinite(rows.lower) & (rows.population > 0)
+        if (unrated := counted_rows & np.isnan(rates[rows.stratum])).any():
+            names = [", ".join(level) for level in self.levels.to_numpy()[np.unique(rows.stratum[unrated])]]
+            raise InputError(
+                f"The strata {listing(names)} have no counts in the baseline. Choose a longer one."
+            )
+        rows.expected = np.where(rows.population == 0, 0, rows.population * rates[rows.stratum])
+        totals = np.bincount(rows.cell, np.where(counted_rows, rows.expected, 0))
+        if (impossible := (rows.lower > 0) & counted_rows & (totals[rows.cell] == 0)).any():
+            raise InputError(
+                f"The reference rates give an expected count of 0 to {self._name(rows.cell[impossible])}, "
+                "which have cases. Use broader strata, or rates from more data."
+            )
+        return "external" if reference_rates is not None else "internal" if baseline is None else "baseline"
+
+    def totals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, Censoring | None]:
+        """Sum the strata: each cell's count, expected count and population, and the censored cells."""
+        rows = self.rows.sorted()
+        seen = np.isfinite(rows.lower)
+        has_count = np.bincount(rows.cell[seen], minlength=self.size) > 0
+        if (lost := ~seen & has_count[rows.cell] & (self._exposure(rows) != 0)).any():
+            self._note(rows.cell[lost], "an empty count in some strata, and so covers only the others")
+        rows = rows.take(seen | ~has_count[rows.cell])
+        present = np.bincount(rows.cell, minlength=self.size) > 0
+        count, expected, population = (
+            np.where(present, np.bincount(rows.cell, values, self.size), np.nan)
+            for values in (rows.lower, rows.expected, rows.population)
+        )
+        censoring = censor_cells(rows.cell, rows.lower, rows.upper, rows.expected)
+        if censoring is not None:
+            count[censoring.cells] = np.nan
+        if not (has_count & (expected > 0)).any():
+            raise InputError(
+                f"{self.table.name} has no count with a positive expected count, so there is nothing to fit."
+            )
+        strata = np.bincount(self.rows.cell, minlength=self.size)
+        self._note(
+            np.flatnonzero(present & (strata < len(self.levels))),
+            "no row for some strata, taken to have no people in them",
+        )
+        self._note(
+            np.flatnonzero(present & ~has_count & (expected != 0)),
+            "an empty count, left out of the likelihood and predicted",
+        )
+        self._note(np.flatnonzero(~present), "no row in the table, kept on the map and predicted")
+        self._note(
+            np.flatnonzero(expected == 0), "an expected count of zero, which adds nothing to the likelihood"
+        )
+        self._note(np.flatnonzero(count > population), "more cases than people")
+        return count, expected, population, censoring
+
+    def _exposure(self, rows: Rows) -> np.ndarray:
+        return rows.expected if self.given else rows.population
+
+    def _population_from_map(self, new: Rows, population: str) -> None:
+        shapes, unknown = self.joined.shapes, np.isnan(new.population)
+        if shapes is None or not unknown.any() or not shapes.table.find(population):
+            return
+        by_shape = (
+            pd.Series(read_exposure(shapes.table, population, whole=True)).groupby(shapes.area_of_row).first()
+        )
+        by_area = by_shape.reindex(self.joined.shape_of_area).to_numpy()
+        new.population[unknown] = by_area[new.cell[unknown] // self.shape[1]]
+        self.notes.append(f"Areas with no row take their population from {shapes.table.name}.")
+
+    def _window(self, baseline: Any) -> tuple[Rows, str]:
+        """The rows of the baseline (Rotejanaprasert and Lawson's equation 4), and words for it."""
+        if baseline is None:
+            return self.rows, "" if self.periods is None else " over all periods"
+        if self.periods is None or not pd.api.types.is_list_like(baseline) or len(baseline) != 2:
+            raise InputError(
+                f"{option('baseline')} needs {option('time')}, and two periods: its first and its last."
+            )
+        first, last = (locate(self.periods, end, option("baseline"), self.date_format) for end in baseline)
+        if first > last:
+            raise InputError(
+                f"{option('baseline')} must give its first period before its last, not {baseline!r}."
+            )
+        period = self.rows.cell % self.shape[1]
+        return self.rows.take(
+            (period >= first) & (period <= last)
+        ), f" from {self.periods[first]} to {self.periods[last]}"
+
+    def _name(self, cells: np.ndarray) -> str:
+        areas, periods = np.divmod(np.unique(cells), self.shape[1])
+        names = [
+            repr(self.joined.graph.ids[area])
+            + ("" if self.periods is None else f" in {self.periods[period]}")
+            for area, period in zip(areas[:5], periods[:5], strict=True)
+        ]
+        return ", ".join(names) + (f" and {len(areas) - 5:,} more" if len(areas) > 5 else "")
+
+    def _note(self, cells: np.ndarray, what: str, remedy: str = "") -> None:
+        if len(cells):
+            number = counted(len(np.unique(cells)), "area" if self.periods is None else "cell")
+            self.notes.append(f"{number} with {what}: {self._name(cells)}. {remedy}".rstrip())

@@ -1,0 +1,101 @@
+"""Cells as a Dataset of plain arrays, so that data and map travel inside a fit."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmap.data.cells import Cells, Censoring
+from bayesmap.data.graph import Graph
+
+_ON_CELLS = ("count", "expected", "population", "has_row")
+_RECORD = "bayesmap_data"
+
+
+def coordinate(labels: Iterable[Any]) -> np.ndarray:
+    """Labels as integers, floats or Python strings, which netCDF stores unchanged."""
+    array = np.asarray(labels)
+    return array if array.dtype.kind in "iuf" else array.astype(str).astype(object)
+
+
+def encode_cells(data: Cells, columns: Iterable[str]) -> xr.Dataset:
+    """Pack the cells, with only the named covariates."""
+    arrays: dict[str, Any] = {"edges": (("pair", "end"), data.graph.edges)}
+    for name in _ON_CELLS:
+        if (values := getattr(data, name)) is not None:
+            arrays[name] = (data.dims, values.reshape(data.shape))
+    if (hidden := data.censoring) is not None:
+        arrays["censored_cell"] = ("censored", hidden.cells)
+        arrays["censored_lower"] = ("censored", hidden.lower)
+        arrays["censored_log_weight"] = (("censored", "above_lower"), hidden.log_weight)
+    if data.names is not None:
+        arrays["area_name"] = ("area", coordinate([str(name) for name in data.names]))
+    if data.geometry is not None:
+        import shapely
+
+        shapes = [shape or b"" for shape in shapely.to_wkb(data.geometry)]
+        arrays["geometry_wkb"] = ("byte", np.frombuffer(b"".join(shapes), dtype=np.uint8))
+        arrays["geometry_length"] = ("area", np.array([len(shape) for shape in shapes]))
+
+    covariates = []
+    for name in (name for name in columns if name in data.covariates):
+        column, levels = data.covariates[name], None
+        if not pd.api.types.is_numeric_dtype(column):
+            coded = pd.Categorical(column)
+            column, levels = pd.Series(coded.codes), [str(level) for level in coded.categories]
+        values = (
+            column.to_numpy(np.int64) if column.dtype.kind == "i" else column.to_numpy(float, na_value=np.nan)
+        )
+        arrays[f"covariate_{len(covariates)}"] = (data.dims, values.reshape(data.shape))
+        covariates.append({"name": name, "levels": levels})
+
+    record = {
+        "covariates": covariates,
+        "crs": data.crs,
+        "standardization": data.standardization,
+        "notes": list(data.notes),
+    }
+    coords = {
+        dim: coordinate(labels) for dim, labels in zip(data.dims, (data.areas, data.periods), strict=False)
+    }
+    return xr.Dataset(arrays, coords, {_RECORD: json.dumps(record)})
+
+
+def decode_cells(packed: xr.Dataset) -> Cells:
+    """Undo `encode_cells`."""
+    record = json.loads(packed.attrs[_RECORD])
+    arrays = {str(name): variable.to_numpy() for name, variable in packed.variables.items()}
+    areas = pd.Index(coordinate(arrays["area"]), name="area")
+    censoring = geometry = None
+    if "censored_cell" in arrays:
+        censoring = Censoring(
+            arrays["censored_cell"], arrays["censored_lower"], arrays["censored_log_weight"]
+        )
+    if "geometry_wkb" in arrays:
+        import shapely
+
+        pieces = np.split(arrays["geometry_wkb"], np.cumsum(arrays["geometry_length"])[:-1])
+        geometry = shapely.from_wkb(np.array([piece.tobytes() or None for piece in pieces], dtype=object))
+
+    covariates = pd.DataFrame(index=pd.RangeIndex(arrays["count"].size))
+    for number, entry in enumerate(record["covariates"]):
+        values = arrays[f"covariate_{number}"].ravel()
+        levels = entry["levels"]
+        covariates[entry["name"]] = values if levels is None else pd.Categorical.from_codes(values, levels)
+    on_cells: dict[str, Any] = {name: arrays[name].ravel() for name in _ON_CELLS if name in arrays}
+    return Cells(
+        graph=Graph(areas, arrays["edges"]),
+        areas=areas,
+        periods=pd.Index(coordinate(arrays["time"]), name="time") if "time" in arrays else None,
+        censoring=censoring,
+        covariates=covariates,
+        names=coordinate(arrays["area_name"]) if "area_name" in arrays else None,
+        geometry=geometry,
+        crs=record["crs"],
+        standardization=record["standardization"],
+        notes=tuple(record["notes"]),
+        **on_cells,
+    )
