@@ -1,0 +1,109 @@
+"""PyTensor Ops for the three expectations of Huber's function under the negative binomial."""
+
+from collections.abc import Callable, Sequence
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numba import njit
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+from pytensor.tensor import TensorVariable
+
+from bayesmap._version import __version__
+from bayesmap.likelihoods.huber import BY_MU, BY_THETA, DEFAULT_TUNING, VALUE, evaluate
+
+
+class KernelOp(Op):
+    """An Op on float64 arrays whose Python and numba implementations call the same kernel."""
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        raise NotImplementedError
+
+    if not hasattr(Op, "pullback"):  # PyTensor 2's name for it; PyTensor 3 warns about that name.
+
+        def L_op(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+            return self.pullback(inputs, outputs, cotangents)
+
+    @property
+    def cache_key(self) -> str:
+        """What identifies the compiled code in PyTensor's cache."""
+        return sha256(f"bayesmap {__version__} {self}".encode()).hexdigest()
+
+
+class HuberExpectations(KernelOp):
+    """Map vectors mu and theta to three vectors: the expectations, or their derivatives in one input."""
+
+    __props__ = ("c", "order")
+
+    def __init__(self, c: float, order: int = VALUE) -> None:
+        self.c, self.order = float(c), order
+
+    def make_node(self, mu: Any, theta: Any) -> Apply:
+        inputs = [pt.as_tensor(value, ndim=1).astype("float64") for value in (mu, theta)]
+        return Apply(self, inputs, [inputs[0].type() for _ in range(3)])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[Any]]) -> None:
+        mu, theta = (np.array(value) for value in inputs)
+        for output, row in zip(outputs, evaluate(mu, theta, self.c, self.order), strict=True):
+            output[0] = row
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [arguments[-1][0]] * 3  # The input shapes come last in PyTensor 2 and 3.
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        if self.order != VALUE:
+            return [grad_not_implemented(self, k, value) for k, value in enumerate(inputs)]
+        used = [k for k, value in enumerate(cotangents) if not isinstance(value.type, DisconnectedType)]
+        slopes = [HuberExpectations(self.c, order)(*inputs) for order in (BY_MU, BY_THETA)]
+        return [sum(cotangents[k] * slope[k] for k in used) for slope in slopes]
+
+
+@register_funcify_and_cache_key(HuberExpectations)
+def _numba_expectations(op: HuberExpectations, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
+    c, order = op.c, op.order
+
+    @njit
+    def huber_expectations(mu: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        result = evaluate(mu.copy(), theta.copy(), c, np.int64(order))  # One layout, so one compiled kernel.
+        return result[0], result[1], result[2]
+
+    return huber_expectations, op.cache_key
+
+
+def _expectation(which: int, mu: Any, theta: Any, c: float) -> TensorVariable:
+    if not 0 < c < np.inf:
+        raise ValueError(f"c must be a positive number, not {c!r}.")
+    mu, theta = pt.broadcast_arrays(*(pt.as_tensor(value, dtype=_dtype(value)) for value in (mu, theta)))
+    return HuberExpectations(c)(mu.ravel(), theta.ravel())[which].reshape(mu.shape, ndim=mu.ndim)
+
+
+def _dtype(value: Any) -> str | None:
+    return None if isinstance(value, TensorVariable) else "float64"
+
+
+def expected_psi(mu: Any, theta: Any, *, c: float = DEFAULT_TUNING) -> TensorVariable:
+    """E psi(r) for the Pearson residual r of a negative binomial count.
+
+    Parameters
+    ----------
+    mu, theta
+        The mean and the shape, which broadcast; the variance is V = mu + mu^2 / theta. Both are
+        positive, and an infinite `theta` gives the Poisson. The result has gradients in both.
+    c
+        Huber's tuning constant.
+    """
+    return _expectation(0, mu, theta, c)
+
+
+def expected_psi_score(mu: Any, theta: Any, *, c: float = DEFAULT_TUNING) -> TensorVariable:
+    """E psi(r) (Y - mu) / V, with the arguments of `expected_psi`."""
+    return _expectation(1, mu, theta, c)
+
+
+def expected_psi_squared(mu: Any, theta: Any, *, c: float = DEFAULT_TUNING) -> TensorVariable:
+    """E psi(r)^2, with the arguments of `expected_psi`."""
+    return _expectation(2, mu, theta, c)
