@@ -1,12 +1,13 @@
 """The smooth term, s(x). Its straight line is a column of the design; this is the curve around that line."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any
 
 import pandas as pd
 
 from bayesmap.errors import InputError
+from bayesmap.formulas import SmoothCall
 from bayesmap.terms.base import Block, Parameter, Term
 from bayesmap.terms.splines import Spline
 from bayesmap.terms.structures import Independent
@@ -43,7 +44,8 @@ def from_spline(spline: Spline) -> Smooth:
     return Smooth((Parameter(f"sigma_{name}", typical=0.1),), (block,), spline)
 
 
-def smooth_term(variable: str, frame: pd.DataFrame, **options: Any) -> Smooth:
-    """Make s(variable) from the rows of a table. The one option is the basis size, `k`."""
-    require_numbers(variable, frame[variable])
-    return from_spline(Spline.from_values(variable, frame[variable], **options))
+def smooth_terms(calls: Iterable[SmoothCall], frame: pd.DataFrame) -> Iterator[Smooth]:
+    """Make a formula's smooths from the rows of a table."""
+    for variable, options in calls:
+        require_numbers(variable, frame[variable])
+        yield from_spline(Spline.from_values(variable, frame[variable], **options))
