@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bayesmap.cli.settings import SAMPLING
 from bayesmap.errors import InputError, listing, require_choice, require_probability
 
 if TYPE_CHECKING:
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 
 ORDER_WORDS = ("table", "geometry")
 _NOT_OPTIONS = {"data", "model", "formula", "priors", "likelihood", "seed", "progress"}
-_NOT_OPTIONS |= {"sampler", "draws", "tune", "chains"}
+_NOT_OPTIONS |= {setting.key for setting in SAMPLING}
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,8 @@ class Analysis:
             raise InputError("An area table goes only with the model indicar. Put covariates in the table.")
         if taken := sorted(_NOT_OPTIONS & self.options.keys()):
             raise InputError(f"{listing(taken)} is a setting of its own, not one of the model's options.")
-        _require_at_least(0, seed=self.seed, tune=self.sampling.get("tune"))
-        _require_at_least(1, draws=self.sampling.get("draws"), chains=self.sampling.get("chains"))
+        _require_at_least(0, seed=self.seed)
+        _require_at_least(1, **{key: value for key, value in self.sampling.items() if type(value) is int})
         check_report(self.report)
 
     def load_data(self) -> "Cells":
@@ -65,7 +66,9 @@ class Analysis:
 
     def spec(self, data: "Cells") -> "Spec":
         """Build the model's description, which checks every model setting against the data."""
-        raise NotImplementedError
+        from bayesmap.models.registry import make_spec
+
+        return make_spec(data, self.model_name(data), **self._model_keywords())
 
     def fit(self, data: "Cells") -> Any:
         """Sample the model."""
@@ -78,7 +81,7 @@ class Analysis:
     def _model_keywords(self) -> dict[str, Any]:
         keywords = {key: value for key, value in self.model.items() if key != "name"} | self.options
         if self.prior:
-            keywords["priors"] = [keywords.get("priors", "default"), self.prior]
+            keywords["priors"] = {"preset": keywords.get("priors", "default")} | self.prior
         return keywords
 
 
@@ -91,7 +94,9 @@ def check_report(settings: dict[str, Any]) -> None:
         raise InputError("Flag areas either by cutoff or by fdr, not by both.")
     if not 0 < settings.get("threshold", 1) < math.inf:
         raise InputError(f"threshold must be a positive relative risk, not {settings['threshold']!r}.")
-    _require_at_least(0, hide_below=settings.get("hide_below"), forecast=settings.get("forecast"))
+    _require_at_least(2, hide_below=settings.get("hide_below") or None)
+    if not 0 <= settings.get("forecast", 0) <= 1000:
+        raise InputError(f"forecast must be from 0 to 1,000 periods, not {settings['forecast']}.")
 
 
 def is_number(text: str) -> bool:

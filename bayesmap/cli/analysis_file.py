@@ -86,7 +86,7 @@ def _take_table(parent: dict[str, Any], name: str) -> dict[str, Any]:
 def _checked(section: str, values: dict[str, Any], folder: Path) -> dict[str, Any]:
     settings = {setting.key: setting for setting in SETTINGS if setting.section == section}
     also = {"": ["format", *_SECTIONS], "model": ["options", "prior"]}.get(section, [])
-    for key in values.keys() - settings.keys():
+    for key in sorted(values.keys() - settings.keys()):
         for setting in SETTINGS:
             if setting.key == key:
                 raise InputError(f"The key {key!r} belongs {_place(setting.section)}, not {_place(section)}.")
@@ -118,8 +118,10 @@ def _convert(setting: Setting, value: Any, folder: Path) -> Any:
             return path if kind is Path else str(path.absolute())
         if kind is str:
             return value
-    elif type(value) is kind or (kind is float and type(value) is int):
-        return kind(value)
+    elif type(value) is kind:
+        return value
+    elif kind is float and type(value) is int and abs(value) < 2**63:
+        return float(value)
     raise InputError(f"{key!r} {_place(setting.section)} must be {_KINDS[kind]}, not {value!r}.")
 
 

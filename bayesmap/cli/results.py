@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 RECORD = "run.json"
 _FORMAT = 1
-_OPTIONAL = ("forecast.csv", "risks.gpkg")
+_OPTIONAL = ("forecast.csv", "risks.gpkg", "report.gpkg")
 _FILES = ("fit.nc", "risks.csv", "parameters.csv", "alerts.json", "report.html", RECORD, *_OPTIONAL)
 
 
@@ -33,7 +33,7 @@ def carry_out(analysis: Analysis) -> None:
     if "quantile_fit" in analysis.report:
         fit_path(analysis.report["quantile_fit"])
     data = analysis.load_data()
-    _require_time(data, analysis.report)
+    _require_suitable(data, analysis.report)
     say(repr(data))
     fit = analysis.fit(data)
 
@@ -54,7 +54,7 @@ def write_summaries(fit: Any, settings: dict[str, Any], staging: Path, out: Path
     from bayesmap.reporting.page import report
     from bayesmap.tables import write_csv
 
-    _require_time(data_of(fit), settings)
+    _require_suitable(data_of(fit), settings)
     level = _pick(settings, "level")
     summary = _pick(settings, "level", "threshold")
     hide_below = settings.get("hide_below") or None
@@ -128,9 +128,11 @@ def _earlier_files(out: Path) -> list[str]:
         return []
 
 
-def _require_time(data: "Cells", settings: dict[str, Any]) -> None:
+def _require_suitable(data: "Cells", settings: dict[str, Any]) -> None:
     if settings.get("forecast") and data.periods is None:
         raise InputError("A forecast needs data with periods. Name the time column, or leave out forecast.")
+    if settings.get("geopackage") and data.geometry is None:
+        raise InputError("A GeoPackage needs polygons. Give the map's geometry, or leave out geopackage.")
 
 
 def _pick(settings: dict[str, Any], *keys: str) -> dict[str, Any]:

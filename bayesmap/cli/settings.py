@@ -78,9 +78,12 @@ OPTIONS = _section(
 SAMPLING = _section(
     "sampling",
     ("sampler", str, "auto (default), nuts or structured.", "NAME"),
-    ("draws", int, "Draws for each chain. By default, sampling goes on until it converges.", "N"),
+    ("draws", int, "Draws kept in each chain (default 1000).", "N"),
     ("tune", int, "Warm-up steps for each chain.", "N"),
     ("chains", int, "The number of chains (default 4).", "N"),
+    ("cores", int, "How many chains run at once.", "N"),
+    ("max_draws", int, "Sampling goes on until it converges, or a chain is this long.", "N"),
+    ("target_accept", float, "NUTS's target acceptance rate.", "P"),
 )
 REPORT = _section(
     "report",
@@ -88,7 +91,7 @@ REPORT = _section(
     ("threshold", float, "The relative risk that exceedance refers to (default 1).", "RISK"),
     ("cutoff", float, "Flag areas whose exceedance probability reaches this (default 0.95).", "P"),
     ("fdr", float, "Instead, flag as many areas as this false discovery rate allows.", "RATE"),
-    ("hide_below", int, "Hide counts from 1 to N - 1 in every output but fit.nc.", "N"),
+    ("hide_below", int, "Hide counts from 1 to N - 1 in every output but fit.nc. 0 turns it off.", "N"),
     ("title", str, "The report's title.", "TEXT"),
     ("forecast", int, "Forecast N periods, in the report and forecast.csv. 0 turns it off.", "N"),
     ("quantile_fit", Path, "The folder of a log_laplace fit, to show beside this one.", "DIR"),
