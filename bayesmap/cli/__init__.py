@@ -12,7 +12,7 @@ from bayesmap._version import __version__
 from bayesmap.cli.options import Command
 from bayesmap.errors import ConvergenceWarning, InputError
 
-COMMANDS = ("demo", "fit", "run", "report")
+COMMANDS = ("demo", "check", "fit", "run", "report")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

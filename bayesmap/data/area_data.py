@@ -179,7 +179,8 @@ def _as_list(names: Any) -> list[str]:
 def _check_options(expected: Any, population: Any, reference_rates: Any, baseline: Any, absent: Any) -> None:
     if expected is None and population is None:
         raise InputError(
-            f"Name a column of expected counts with {option('expected')}, or of people with {option('population')}."
+            f"Name a column of expected counts with {option('expected')}, "
+            f"or of people with {option('population')}."
         )
     ways = {"expected": expected, "reference_rates": reference_rates, "baseline": baseline}
     chosen = [option(name) for name, value in ways.items() if value is not None]

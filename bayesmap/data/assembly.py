@@ -45,7 +45,8 @@ class Assembly:
         self.n_absent = self.size * len(self.levels) - int((~repeated).sum())
         if repeated.any() and not strata:
             raise InputError(
-                f"{table.name}, column {table.id_column!r}: more than one row for {self._name(self.cell[repeated])}. "
+                f"{table.name}, column {table.id_column!r}: more than one row for "
+                f"{self._name(self.cell[repeated])}. "
                 f"Remove the duplicates, or name the columns that tell the rows apart with {option('strata')}"
                 + ("." if time else f" or {option('time')}.")
             )
@@ -105,8 +106,9 @@ class Assembly:
         partial = np.intersect1d(new.cell[unknown], np.concatenate([self.cell, new.cell[~unknown]]))
         if len(partial):
             raise InputError(
-                f"{self.table.name}: some strata of {self._name(partial)} have no row in any period, so their "
-                f"populations are unknown, and leaving out their small counts would raise the risks. {remedy}"
+                f"{self.table.name}: some strata of {self._name(partial)} have no row in any period, so "
+                "their populations are unknown, and leaving out their small counts would raise the risks. "
+                f"{remedy}"
             )
         if unknown.any():
             self._note(
@@ -131,8 +133,8 @@ class Assembly:
             rates = internal_rates(used.stratum, used.lower, used.upper, used.population, len(self.levels))
             if not np.nansum(rates) > 0:
                 raise InputError(
-                    f"{self.table.name}, column {count!r}: there are no known cases{span} to make expected counts "
-                    f"from. Give {option('reference_rates')}"
+                    f"{self.table.name}, column {count!r}: there are no known cases{span} to make "
+                    f"expected counts from. Give {option('reference_rates')}"
                     + (" or a longer baseline." if baseline else ".")
                 )
             self.notes.append(
@@ -140,7 +142,7 @@ class Assembly:
             )
             if (used.upper > used.lower).any():
                 self.notes.append(
-                    "Those rates are maximum likelihood estimates in which suppressed counts are censored Poisson counts."
+                    "Those rates are maximum likelihood estimates, with suppressed counts as censored."
                 )
         counted_rows = np.isfinite(rows.lower) & (rows.population > 0)
         if (unrated := counted_rows & np.isnan(rates[rows.stratum])).any():

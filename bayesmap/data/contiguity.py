@@ -21,7 +21,8 @@ def build_pairs(geometry: np.ndarray, crs: Any, rule: str, k: int, snap: float, 
     if rule in ("queen", "rook"):
         if (shapely.get_dimensions(shapes) == 0).any():
             raise InputError(
-                f"{name} holds points, which share no borders. Set {option('contiguity')} to 'delaunay' or 'knn'."
+                f"{name} holds points, which share no borders. "
+                f"Set {option('contiguity')} to 'delaunay' or 'knn'."
             )
         return present[_touching(shapes, rule == "rook", snap)]
     centers = shapely.get_coordinates(shapely.centroid(shapes))

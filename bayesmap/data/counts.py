@@ -115,4 +115,5 @@ def read_counts(
         number = counted(int(np.isnan(lower).sum()), "empty count")
         notes.append(f"{number} taken as suppressed: censored, as {stated[0]} to {stated[1]}.")
     censored = np.isnan(lower) & at_risk
-    return Counts(*(np.where(censored, bounds[numerals.codes, side], lower) for side in (0, 1)), notes)
+    least, most = np.where(censored, bounds[numerals.codes].T, lower)
+    return Counts(least, most, notes)

@@ -12,7 +12,7 @@ from bayesmap.errors import InputError
 def read_covariates(
     table: Table, cell: np.ndarray, shape: tuple[int, int], skip: Collection[str], implied: np.ndarray
 ) -> pd.DataFrame:
-    """Keep every column that has one value in each cell. `attrs["unavailable"]` says why the rest are not kept.
+    """Keep every column that has one value in each cell. `attrs["unavailable"]` explains the rest.
 
     A cell of the mask `implied` has a count but no row. It takes the values that are constant in
     its area, or in its period.

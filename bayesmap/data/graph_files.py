@@ -4,9 +4,10 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from bayesmap.data.graph import Graph
-from bayesmap.data.ids import distinct, fold
+from bayesmap.data.ids import distinct
 from bayesmap.data.links import Links, from_lists
 from bayesmap.data.wording import counted, shorten
 from bayesmap.errors import InputError, listing, require_choice
@@ -114,10 +115,9 @@ def write_graph(graph: Graph, path: PathLike) -> None:
     require_choice("extension for a graph file", target.suffix.lower(), (".gal", ".adj", ".graph"))
     gal = target.suffix.lower() == ".gal"
     names = [re.sub(r"\s", "_", name) if gal else str(i + 1) for i, name in enumerate(graph.ids)]
-    if len(set(names)) < len(names) or any(re.search('[#"]', name) or not fold(name) for name in names):
-        raise InputError(
-            f"GAL cannot hold ids such as {listing(graph.ids[graph.ids.str.contains('[#_ ]|^$|' + chr(34))])}. Write a .adj file."
-        )
+    twice = pd.Index(names).duplicated(keep=False)
+    if len(unfit := graph.ids[twice | [not re.fullmatch('[^#"]+', name) for name in names]]):
+        raise InputError(f"GAL cannot hold the ids {listing(unfit)}. Write a .adj file.")
     rows = np.split(graph.adjacency.sorted_indices().indices, graph.adjacency.indptr[1:-1])
     lines = [f"0 {len(graph)} bayesmap area" if gal else str(len(graph))]
     for name, row in zip(names, rows, strict=True):

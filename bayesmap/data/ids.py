@@ -81,7 +81,7 @@ def look_up(names: Sequence[str], known: Sequence[str]) -> np.ndarray:
         for name, position in exact.items():
             key = key_of(name)
             by_key[key] = AMBIGUOUS if key in by_key else position
-        for row in np.flatnonzero(found == UNKNOWN):
+        for row in np.flatnonzero(found == UNKNOWN).tolist():
             found[row] = by_key.get(key_of(names[row]), UNKNOWN)
     return found
 

@@ -188,7 +188,8 @@ def _drop_totals(table: Table, column: str, known: Sequence[str], notes: list[st
         rows = np.isin(codes, totals)
         table.frame = table.frame[~rows]
         notes.append(
-            f"{table.name}: dropped {counted(rows.sum(), 'row')} of totals: {listing(names[i] for i in totals)}."
+            f"{table.name}: dropped {counted(rows.sum(), 'row')} of totals: "
+            f"{listing(names[i] for i in totals)}."
         )
 
 
@@ -265,7 +266,8 @@ def _finish_graph(joined: Joined, links: Links, options: MapOptions, *, from_sha
             )
     if graph.islands:
         notes.append(
-            f"{counted(len(graph.islands), 'island')}, with no neighbor to borrow from: {listing(graph.islands)}."
+            f"{counted(len(graph.islands), 'island')}, with no neighbor to borrow from: "
+            f"{listing(graph.islands)}."
         )
     sizes = sorted((size for size in np.bincount(graph.components) if size > 1), reverse=True)
     if len(sizes) > 1:

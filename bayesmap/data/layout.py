@@ -144,7 +144,7 @@ def _frame(rows: dict[int, Sequence[Any]], width: int, dtype: Any) -> pd.DataFra
 
 
 def split_workbook(path: Path, wanted: Collection[str], sheet: str | None) -> Layout:
-    """Read the named sheet, or the only one that has the wanted columns. Numbers and dates keep their type."""
+    """Read the named sheet, or the only one that has the wanted columns. Cells keep their type."""
     import openpyxl
 
     members(path)

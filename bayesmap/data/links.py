@@ -64,7 +64,7 @@ class Links:
 
 
 def from_object(source: Any) -> Links | None:
-    """Links from our Graph, a libpysal Graph or W, a dict of neighbors or a matrix; None for anything else."""
+    """Links from our Graph, a libpysal Graph or W, a dict of neighbors or a matrix; otherwise None."""
     name = "The neighbor graph"
     if isinstance(source, Graph):
         return Links(name, list(source.ids), np.concatenate([source.edges, source.edges[:, ::-1]]))
@@ -140,7 +140,8 @@ def _labeled_matrix(table: Table) -> Links | None:
             if size > 4:
                 raise InputError(
                     f"{table.name} is square, but its rows and columns are labeled differently: "
-                    f"{listing(name for name in ids if name not in place) or 'a label repeats'}. Use the same ids for both."
+                    f"{listing(name for name in ids if name not in place) or 'a label repeats'}. "
+                    "Use the same ids for both."
                 )
             return None
         order = [place[name] for name in ids]

@@ -46,7 +46,8 @@ def read_links(source: Any, names: Sequence[str], encoding: str | None) -> Links
             elif square and len(frame) > 2:
                 return read_links(frame.to_numpy(), names, encoding)
         return from_table(read_table(frame, _HEADINGS, name="The edge table"), names)
-    path, notes = existing(source), []
+    path = existing(source)
+    notes: list[str] = []
     if suffix_of(path) in BINARY:
         return from_table(read_table(path, _HEADINGS, encoding=encoding), names)
     text = read_text(path, encoding, notes)

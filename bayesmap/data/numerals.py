@@ -85,7 +85,9 @@ def _flag(mask: pd.Series) -> np.ndarray:
 
 
 def _parse(text: pd.Series, decimal: str, group: str) -> np.ndarray:
-    whole = rf"([0-9]+|[1-9][0-9]{{0,2}}([{group}][0-9]{{3}})+|[1-9][0-9]?([{group}][0-9]{{2}})+[{group}][0-9]{{3}})"
+    thousand = rf"[{group}][0-9]{{3}}"
+    lakhs = rf"[1-9][0-9]?([{group}][0-9]{{2}})+{thousand}"  # 12,34,567, as in India
+    whole = rf"([0-9]+|[1-9][0-9]{{0,2}}({thousand})+|{lakhs})"
     valid = _flag(
         text.str.fullmatch(rf"[+-]?({whole}([{decimal}][0-9]*)?|[{decimal}][0-9]+)(e[+-]?[0-9]{{1,3}})?")
     )

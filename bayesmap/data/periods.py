@@ -53,7 +53,7 @@ def read_periods(
 ) -> tuple[np.ndarray, pd.Index, list[str]]:
     """Return each name's position on the full grid of periods, the grid, and notes.
 
-    A grid that is nearly all gaps is refused, unless `sparse_ok` says that only periods with cases are listed.
+    A grid that is nearly all gaps is refused, unless `sparse_ok` says that periods with no case are absent.
     """
     line = timeline(names, what, date_format)
     first, last, step, seen = min(line.ordinals), max(line.ordinals), line.step, set(line.ordinals)
@@ -61,7 +61,8 @@ def read_periods(
     if size > 10 * len(seen) + (20_000 if sparse_ok else 50):
         raise InputError(
             f"{what}: {counted(len(seen), 'period')} from {line.label(first)} to {line.label(last)} are so "
-            f"unevenly spaced that they need a grid of {size:,}. Look for a mistyped one, or number the periods."
+            f"unevenly spaced that they need a grid of {size:,}. "
+            "Look for a mistyped one, or number the periods."
         )
     grid = range(first, last + 1, step)
     notes = [f"{what}: {line.note}"] if line.note else []
@@ -219,7 +220,8 @@ def _written_dates(texts: Sequence[str], names: Sequence[str], what: str) -> Tim
     odd = [name for name in names if not re.fullmatch(r"[0-9]+", name.strip())] if row == 0 else []
     raise InputError(
         f"{what}: {shorten(odd[0] if odd else names[row])!r} is not a period, or is not written like the "
-        f"others. Use whole numbers, 2009-W05, 2009-01, 2009-Q1 or 2009-01-31, or set {option('date_format')}."
+        f"others. Use whole numbers, 2009-W05, 2009-01, 2009-Q1 or 2009-01-31, "
+        f"or set {option('date_format')}."
     )
 
 

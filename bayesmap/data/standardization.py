@@ -29,7 +29,7 @@ def internal_rates(
     with np.errstate(invalid="ignore"):
         rates = np.bincount(stratum, lower, n_strata) / people
     censored = upper > lower
-    for level in np.unique(stratum[censored]):
+    for level in np.unique(stratum[censored]).tolist():
         if rates[level] > 0:  # otherwise every count may be zero, and zero is the maximum
             rows = censored & (stratum == level)
             rates[level] = _censored_rate(
@@ -41,7 +41,7 @@ def internal_rates(
 def _censored_rate(
     least: float, people: float, lower: np.ndarray, upper: np.ndarray, population: np.ndarray
 ) -> float:
-    """Solve the score equation: the expected cases equal the exact counts plus the censored ones' conditional means."""
+    """Solve the score equation: expected cases = exact counts + the censored counts' conditional means."""
     from scipy.optimize import brentq
 
     extra = np.arange((upper - lower).max() + 1)

@@ -77,7 +77,7 @@ class Table:
         )
 
     def key_column(self, name: object) -> str:
-        """The column that identifies an area, period or stratum: in a CDC WONDER export, that of its codes."""
+        """The column that identifies an area, period or stratum: for CDC WONDER, that of its codes."""
         column = self.column(name)
         return (self.hidden is not None and self.find(f"{column} Code")) or column
 
