@@ -1,0 +1,237 @@
+"""Design matrices from formulas. A formula can name columns and a few functions; it cannot run other code."""
+
+import ast
+import re
+import warnings
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesmap.errors import InputError, listing, require_choice
+
+_MATH = {name: getattr(np, name) for name in "abs cos exp log log10 log1p log2 sin sqrt".split()}  # noqa: SIM905
+_FUNCTIONS = {*_MATH, "C", "I", "Treatment", "bs", "center", "poly", "scale"}
+_CONTEXT = {**_MATH, "np": SimpleNamespace(**_MATH, pi=np.pi)}
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+_LONGEST, _MOST_COLUMNS = 4000, 500
+
+
+class SmoothCall(NamedTuple):
+    """`s(variable, k=...)` in a formula. Its linear part is a column of the design."""
+
+    variable: str
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A design matrix, the table's columns that it used, and the smooths that it leaves to terms."""
+
+    matrix: np.ndarray
+    names: tuple[str, ...]
+    columns: tuple[str, ...] = ()
+    smooths: tuple[SmoothCall, ...] = ()
+    encoding: Any = None
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.names[:1] == ("Intercept",)
+
+    def apply(self, frame: pd.DataFrame) -> np.ndarray:
+        """Encode other rows in the same way."""
+        if self.encoding is None:
+            return np.ones((len(frame), 1))
+        _require_columns(self.columns, frame)
+        return _evaluate(self.encoding, frame, self.columns)[0]
+
+
+def make_design(formula: str, frame: pd.DataFrame, *, informative: np.ndarray | None = None) -> Design:
+    """Evaluate a one-sided formula on a table, whose index names the rows in errors.
+
+    Columns must vary, and not be collinear, among the `informative` rows (by default all).
+    """
+    if isinstance(formula, str) and "".join(formula.split()) in ("", "1", "~1"):
+        return Design(np.ones((len(frame), 1)), ("Intercept",))
+    parsed, columns, smooths = parse_formula(formula)
+    _require_columns(columns, frame)
+    matrix, encoding = _evaluate(parsed, frame, columns)
+    names = tuple(encoding.column_names)
+    if not 0 < len(names) <= _MOST_COLUMNS:
+        raise InputError(f"The formula {formula!r} must give 1 to {_MOST_COLUMNS} columns, not {len(names)}.")
+    for column in columns:
+        if frame[column].nunique() < 2:
+            raise InputError(f"The covariate {column!r} is constant. Remove it from the formula.")
+    _require_full_rank(matrix if informative is None else matrix[informative], names)
+    return Design(matrix, names, columns, smooths, encoding)
+
+
+def parse_formula(formula: str) -> tuple[Any, tuple[str, ...], tuple[SmoothCall, ...]]:
+    """Check a formula without evaluating it; return it with smooths made linear, its columns and smooths."""
+    from formulaic import Formula
+    from formulaic.parser.types import Factor, Term
+
+    if not isinstance(formula, str) or len(formula) > _LONGEST:
+        raise InputError(f"A formula is text such as '~ x + z', of at most {_LONGEST} characters.")
+    left, tilde, right = formula.partition("~")
+    if tilde and left.strip():
+        raise InputError(f"Write the formula as {'~' + right!r}: the counts are named with the data.")
+    if formula.count("*") > 12 or re.search(r"(\*\*|\^)[\s(]*(\d\d|[5-9])", formula):
+        raise InputError(f"The formula {formula!r} has too many products, or a power above 4.")
+    try:
+        terms = list(Formula(formula))
+        factors = [list(term.factors) for term in terms]
+    except Exception as error:  # formulaic lets Python's own parsing errors through
+        raise InputError(f"Cannot read the formula {formula!r}: {_first_line(error)}") from None
+
+    columns: list[str] = []
+    smooths: list[SmoothCall] = []
+    for position, term in enumerate(factors):
+        for factor in term:
+            if factor.eval_method.value == "lookup":
+                columns.append(factor.expr)
+            elif factor.eval_method.value == "python":
+                node, quoted = _syntax_tree(factor.expr)
+                if isinstance(node, ast.Call) and ast.unparse(node.func) == "s" and len(term) == 1:
+                    smooths.append(_smooth_call(node, quoted))
+                    columns.append(smooths[-1].variable)
+                    terms[position] = Term([Factor(smooths[-1].variable, eval_method="lookup")])
+                else:
+                    columns += [quoted.get(name, name) for name in _names(node)]
+    if len({call.variable for call in smooths}) < len(smooths):
+        raise InputError(f"The formula {formula!r} has two smooths of one variable.")
+    return Formula(list(dict.fromkeys(terms))), tuple(dict.fromkeys(columns)), tuple(smooths)
+
+
+def formula_columns(formula: str) -> tuple[str, ...]:
+    """Return the columns that a formula reads."""
+    plain = isinstance(formula, str) and "".join(formula.split()) in ("", "1", "~1")
+    return () if plain else parse_formula(formula)[1]
+
+
+def _first_line(error: Exception) -> str:
+    return (str(error).strip() or type(error).__name__).splitlines()[0]
+
+
+def _syntax_tree(expression: str) -> tuple[ast.expr, dict[str, str]]:
+    """Parse an expression, with plain names standing in for `quoted names`."""
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        quoted[f"quoted_{len(quoted)}_"] = match[1]
+        return f"quoted_{len(quoted) - 1}_"
+
+    # Mixing the two kinds of quotes could make this parser and formulaic's see different code.
+    if any("`" in text for _, text in re.findall(r"""(['"])(.*?)\1""", expression)) or (
+        "`" in expression and re.search(r"""`[^`]*['"][^`]*`|[\\#]""", expression)
+    ):
+        raise InputError(f"Cannot read {expression!r} in the formula. Rename the column without quotes.")
+    try:
+        return ast.parse(re.sub(r"`([^`]*)`", stand_in, expression).strip(), mode="eval").body, quoted
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"Cannot read {expression!r} in the formula.") from None
+
+
+def _names(node: ast.expr, arithmetic: bool = False) -> list[str]:
+    """Return the columns in an expression, and refuse anything but arithmetic and the known functions."""
+    match node:
+        case ast.Name(id=name):
+            return [name]
+        case ast.Constant(value=value) if isinstance(value, int | float) or not arithmetic:
+            return []
+        case ast.Attribute() if ast.unparse(node) == "np.pi":
+            return []
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
+            return _names(operand, True)
+        case ast.BinOp(left=left, op=op, right=right) if isinstance(op, _OPERATORS):
+            if not isinstance(op, ast.Pow) or _names(left, True):
+                return _names(left, True) + _names(right, True)
+        case ast.Compare(left=left, comparators=others):
+            return [name for part in (left, *others) for name in _names(part)]
+        case ast.List(elts=items) if not arithmetic:
+            return [name for item in items for name in _names(item)]
+        case ast.Call(func=function, args=args, keywords=words) if all(word.arg for word in words):
+            called = ast.unparse(function)
+            if called in _FUNCTIONS or (called.startswith("np.") and called[3:] in _MATH):
+                parts = [*args, *(word.value for word in words)]
+                if called in ("bs", "poly"):
+                    _require_small(parts[1:], called)
+                return [name for part in parts for name in _names(part, called in _MATH or called == "I")]
+    raise InputError(
+        f"{ast.unparse(node)!r} is not allowed in a formula. Use columns, arithmetic, s(column) as a term "
+        f"of its own, and the functions {', '.join(sorted(_FUNCTIONS))}."
+    )
+
+
+def _require_small(arguments: list[ast.expr], function: str) -> None:
+    for argument in arguments:
+        small = (
+            isinstance(argument, ast.Constant) and isinstance(argument.value, int) and argument.value <= 50
+        )
+        if not (small or isinstance(argument, ast.List)):
+            raise InputError(f"The sizes given to {function}() must be whole numbers up to 50.")
+
+
+def _smooth_call(node: ast.Call, quoted: dict[str, str]) -> SmoothCall:
+    match node:
+        case ast.Call(args=[ast.Name(id=name)], keywords=[]):
+            return SmoothCall(quoted.get(name, name), {})
+        case ast.Call(args=[ast.Name(id=name)], keywords=[ast.keyword("k", ast.Constant(int(size)))]):
+            return SmoothCall(quoted.get(name, name), {"k": size})
+    raise InputError(f"Write a smooth as s(column) or s(column, k=10), not {ast.unparse(node)!r}.")
+
+
+def _require_columns(columns: tuple[str, ...], frame: pd.DataFrame) -> None:
+    for column in columns:
+        if reason := frame.attrs.get("unavailable", {}).get(column):
+            raise InputError(f"The column {column!r} cannot be a covariate: {reason.rstrip('.')}.")
+        if frame.columns.empty:
+            raise InputError(f"The formula names {column!r}, but the table has no covariates.")
+        require_choice("covariate", column, [str(name) for name in frame.columns])
+        if (empty := frame[column].isna().to_numpy()).any():
+            raise InputError(
+                f"The covariate {column!r} is missing in {empty.sum():,} rows: {listing(frame.index[empty])}. "
+                "Fill them in, or remove it from the formula."
+            )
+
+
+def _evaluate(formula: Any, frame: pd.DataFrame, columns: tuple[str, ...]) -> tuple[np.ndarray, Any]:
+    from formulaic.errors import DataMismatchWarning
+
+    table = pd.DataFrame(index=pd.RangeIndex(len(frame)))
+    for name in columns:
+        values = frame[name].reset_index(drop=True)
+        if pd.api.types.is_numeric_dtype(values):
+            table[name] = values.astype(float) if values.dtype.kind != "i" else values.astype(np.int64)
+        else:
+            table[name] = values if values.dtype == "category" else values.astype(str).astype("category")
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            encoded = formula.get_model_matrix(table, context=_CONTEXT, na_action="ignore", output="numpy")
+        matrix = np.array(encoded, dtype=float)
+    except Exception as error:  # whatever the user's expression raises
+        raise InputError(f"Cannot evaluate the formula: {_first_line(error)}") from None
+    for name, finite in zip(encoded.model_spec.column_names, np.isfinite(matrix).T, strict=True):
+        if not finite.all():
+            raise InputError(
+                f"The formula's term {name!r} is not finite for {listing(frame.index[~finite])}."
+            )
+    return matrix, encoded.model_spec
+
+
+def _require_full_rank(matrix: np.ndarray, names: tuple[str, ...]) -> None:
+    if len(matrix) < len(names):
+        raise InputError(
+            f"The formula gives {len(names)} coefficients ({listing(names)}) for {len(matrix)} counts. "
+            "A column of text gives one for each of its values."
+        )
+    upper = np.linalg.qr(matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300), mode="r")
+    for j in np.flatnonzero(np.abs(np.diag(upper)) < 1e-9):
+        twins = [
+            names[i] for i in np.flatnonzero(np.abs(np.linalg.solve(upper[:j, :j], upper[:j, j])) > 1e-6)
+        ]
+        cause = f"is collinear with {listing(twins)}" if twins else "is zero wherever there is a count"
+        raise InputError(f"The covariate {names[j]!r} {cause}. Remove it from the formula.")

@@ -1,0 +1,123 @@
+"""What a likelihood is: a family of counts, and the response that ties it to the predictor."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayesmap.data.cells import Cells
+from bayesmap.errors import InputError, listing
+from bayesmap.formulas import Design
+from bayesmap.likelihoods.links import Link, Log, Logit
+from bayesmap.terms.base import Parameter, Values
+
+
+class Family(ABC):
+    """A distribution of counts with a given mean.
+
+    Attributes
+    ----------
+    code
+        Its number in the structured sampler's kernel, or None if only NUTS can sample it.
+    is_density
+        False for a loss that stands in for a likelihood: it is never stored or scored as one.
+    needs_trials
+        Whether the population is its number of trials.
+    """
+
+    name: ClassVar[str]
+    code: ClassVar[int | None] = None
+    is_density: ClassVar[bool] = True
+    needs_trials: ClassVar[bool] = False
+    parameters: tuple[Parameter, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def settings(self) -> dict[str, Any]:
+        """The keywords that make this family again, for the saved fit."""
+        return {}
+
+    def prepare(self, data: Cells, design: Design) -> "Family":
+        """See the data once before use, and return the family to fit with."""
+        return self
+
+    @abstractmethod
+    def log_pmf(self, count: np.ndarray, mean: np.ndarray, trials: np.ndarray, values: Values) -> np.ndarray:
+        """Log probabilities. All arguments broadcast."""
+
+    @abstractmethod
+    def cdf(self, count: np.ndarray, mean: np.ndarray, trials: np.ndarray, values: Values) -> np.ndarray:
+        """P(Y <= count), for counts from -1 up."""
+
+    @abstractmethod
+    def draw(
+        self, mean: np.ndarray, trials: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Counts in the shape of `mean`."""
+
+    @abstractmethod
+    def distribution(self, mean: Any, trials: Any, values: Values) -> tuple[Any, dict[str, Any]]:
+        """The PyMC distribution class and its arguments, from tensors."""
+
+    def extra_variance(self, values: Values) -> Any:
+        """Roughly how much noise the family adds to a log count, beyond Poisson's. It affects speed only."""
+        return 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """A cell's mean count is exposure * rate, with link(rate) = predictor + offset."""
+
+    family: Family
+    link: Link
+    exposure: np.ndarray
+    offset: np.ndarray
+
+    def log_likelihood(self, data: Cells, cells: np.ndarray, rate: np.ndarray, values: Values) -> np.ndarray:
+        """Each cell's log probability of what was seen, exact or censored.
+
+        `rate` has `cells` on its last axis, and the values broadcast against it with length 1 there.
+        """
+        exposure, censored = self.exposure[cells], data.is_censored[cells]
+        mean = rate * exposure
+        result = self.family.log_pmf(np.where(censored, 0, data.count[cells]), mean, exposure, values)
+        if data.censoring is not None:
+            rows, counts = np.searchsorted(data.censoring.cells, cells), data.censoring.values
+            for j in np.flatnonzero(censored):
+                terms = self.family.log_pmf(counts[rows[j]], mean[..., j, None], exposure[j], values)
+                result[..., j] = logsumexp(terms + data.censoring.log_weight[rows[j]], axis=-1)
+        return result
+
+
+def relative_response(data: Cells, family: Family) -> Response:
+    """The response whose predictor is 0 where the count is as expected: a log risk ratio, or a log odds ratio."""
+    if not family.needs_trials:
+        return Response(family, Log(), data.expected, np.zeros(data.n_cells))
+    trials = binomial_trials(data)
+    known = (trials > 0) & (data.expected > 0)
+    overall = data.expected[known].sum() / trials[known].sum()
+    reference = np.divide(data.expected, trials, out=np.full(data.n_cells, overall), where=known)
+    if (reference >= 1).any():
+        raise InputError(f"Expected counts reach the population in {listing(data.index[reference >= 1])}.")
+    return Response(family, Logit(), trials, Logit().predictor(reference))
+
+
+def binomial_trials(data: Cells) -> np.ndarray:
+    """The population, checked as numbers of trials."""
+    if data.population is None:
+        raise InputError("The binomial likelihood needs the number at risk. Name a population column.")
+    least = data.count.copy()
+    if data.censoring is not None:
+        least[data.censoring.cells] = data.censoring.lower
+    faults = {
+        "is not a positive whole number": ~(data.population > 0) | (data.population % 1 != 0),
+        "is below the count": least > data.population,
+    }
+    for fault, wrong in faults.items():
+        if (wrong := wrong & data.in_likelihood).any():
+            raise InputError(
+                f"The population {fault} in {listing(data.index[wrong])}. "
+                "The binomial likelihood needs people at risk; with person-years, use poisson."
+            )
+    return data.population

@@ -1,0 +1,133 @@
+"""Sparse Cholesky factors: order and analyze a pattern once, then factor any matrix that has it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spilu
+
+from bayesmap.linalg import kernels
+
+
+class Cholesky:
+    """The analysis of a symmetric pattern.
+
+    Parameters
+    ----------
+    matrix
+        Any matrix whose stored entries cover those of the matrices to be factored.
+    dense
+        How many of the last rows are full. They stay last, so they end every column of the factor.
+    """
+
+    def __init__(self, matrix: sparse.sparray, dense: int = 0) -> None:
+        self.size = matrix.shape[0]
+        inner = self.size - dense
+        entries = sparse.coo_array(matrix)
+        kept = (entries.row < inner) & (entries.col < inner)
+        links = sparse.csc_array(
+            (np.ones(kept.sum()), (entries.row[kept], entries.col[kept])), shape=(inner, inner)
+        )
+        links = sparse.csc_array(links + links.T)
+        order = _minimum_degree(links)
+        order = order[kernels.postorder(*_permuted(links, order))[1]]
+        self.order = np.concatenate([order, np.arange(inner, self.size)])
+        self.place = np.argsort(self.order)
+        self.pattern = _analyze(*_permuted(links, order), dense)
+        lengths = np.diff(self.pattern.start).astype(np.int64)
+        self.flops = float(np.sum(lengths**2))
+        self._keys = np.repeat(np.arange(self.size), lengths) * self.size + self.pattern.rows
+
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return where entries of the matrix, or their mirror images, lie among the factor's values."""
+        i, j = self.place[rows], self.place[columns]
+        keys = np.minimum(i, j) * self.size + np.maximum(i, j)
+        found = np.searchsorted(self._keys, keys)
+        if not np.array_equal(self._keys[found], keys):
+            raise ValueError("The matrix has entries outside the analyzed pattern.")
+        return found
+
+    def scatter(self, matrix: sparse.sparray) -> np.ndarray:
+        """Lay a symmetric matrix out as the factor's values. Sums of these can be factored."""
+        lower = sparse.tril(matrix, format="coo")
+        return np.bincount(self.locate(lower.row, lower.col), lower.data, len(self._keys))
+
+    def factor(self, matrix: sparse.sparray | np.ndarray) -> "Factor":
+        """Factor a sparse matrix, or a vector from `scatter`."""
+        values = self.scatter(matrix) if sparse.issparse(matrix) else np.array(matrix, dtype=float)
+        half = kernels.factorize(self.pattern, values, np.empty(2 * self.size))
+        if np.isnan(half):
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        return Factor(self, values, 2 * half)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A factored matrix A, and log det A."""
+
+    analysis: Cholesky
+    values: np.ndarray
+    log_det: float
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Return A^-1 times a vector or a matrix."""
+        return self._apply(right, kernels.solve_lower, kernels.solve_upper)
+
+    def color(self, noise: np.ndarray) -> np.ndarray:
+        """Turn columns of standard normal noise into draws with precision A."""
+        return self._apply(noise, kernels.solve_upper)
+
+    def inverse_diagonal(self) -> np.ndarray:
+        """Return the diagonal of A^-1."""
+        start, rows = self.analysis.pattern[:2]
+        return kernels.selected_inverse(start, rows, self.values)[start[:-1]][self.analysis.place]
+
+    def _apply(self, right: np.ndarray, *solves: kernels.Solve) -> np.ndarray:
+        start, rows = self.analysis.pattern[:2]
+        columns = np.ascontiguousarray(right[self.analysis.order].reshape(len(right), -1).T, dtype=float)
+        for column in columns:
+            for solve in solves:
+                solve(start, rows, self.values, column)
+        return columns.T[self.analysis.place].reshape(right.shape)
+
+
+def _minimum_degree(links: sparse.csc_array) -> np.ndarray:
+    """Borrow SuperLU's multiple minimum degree order, from an incomplete factor that keeps nothing."""
+    if links.shape[0] < 2:
+        return np.arange(links.shape[0])
+    dominant = sparse.csc_matrix(links + sparse.diags_array(10 * links.sum(axis=0) + 1))
+    options = {"SymmetricMode": True}
+    place = spilu(dominant, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
+    return np.argsort(place)
+
+
+def _permuted(links: sparse.csc_array, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    moved = links[order][:, order] if len(order) else links
+    return moved.indptr.astype(np.int64), moved.indices.astype(np.int64)
+
+
+def _analyze(indptr: np.ndarray, indices: np.ndarray, dense: int) -> kernels.Pattern:
+    size = len(indptr) - 1 + dense
+    indptr = np.concatenate([indptr, indptr[-1] + size * np.arange(1, dense + 1)])
+    indices = np.concatenate([indices, np.tile(np.arange(size), dense)])
+    parent = kernels.postorder(indptr, indices)[0]
+    lengths = np.zeros(size, np.int64)
+    kernels.fill_in(indptr, indices, parent, lengths, np.empty(0, np.uint32))
+    start = np.concatenate([[0], np.cumsum(lengths)])
+    rows = np.empty(start[-1], np.uint32)
+    kernels.fill_in(indptr, indices, parent, start[:-1].copy(), rows)
+
+    columns = np.arange(size)
+    continues = (parent[:-1] == columns[1:]) & (lengths[:-1] == lengths[1:] + 1)
+    first = np.maximum.accumulate(np.where(np.append(False, continues), 0, columns))
+    owner = np.repeat(columns, lengths)
+    below = np.flatnonzero(np.append(~continues, True)[owner] & (rows != owner))
+    below = below[np.argsort(rows[below], kind="stable")]
+    return kernels.Pattern(
+        start=start.astype(np.uint64),
+        rows=rows,
+        first=first.astype(np.uint32),
+        update_start=np.searchsorted(rows[below], np.arange(size + 1)).astype(np.uint64),
+        update_last=owner[below].astype(np.uint32),
+        update_length=(start[owner[below] + 1] - below).astype(np.uint32),
+    )

@@ -1,0 +1,194 @@
+"""Numba kernels for a sparse Cholesky factor whose pattern is found once and filled many times."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+# Reassociation lets sums vectorize; NaN and infinity keep their meaning.
+kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+# Unsigned indices spare numba its check for negative ones.
+u = np.uint64
+Solve = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
+
+
+class Pattern(NamedTuple):
+    """The lower factor's pattern by columns, each led by its diagonal, and its supernodes.
+
+    A supernode is a run of columns with the same rows below it. Column j is updated by the earlier
+    columns of its own supernode, from `first[j]` on, and by each supernode in its list, of which
+    `update_last` is the last column and `update_length` the number of rows from j down.
+    """
+
+    start: np.ndarray
+    rows: np.ndarray
+    first: np.ndarray
+    update_start: np.ndarray
+    update_last: np.ndarray
+    update_length: np.ndarray
+
+
+@njit(cache=True)
+def postorder(indptr: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a symmetric pattern's elimination tree, and an order that keeps each subtree together."""
+    n = len(indptr) - 1
+    parent, ancestor = np.full(n, -1), np.full(n, -1)
+    for j in range(n):
+        for p in range(indptr[j], indptr[j + 1]):
+            i = np.int64(indices[p])
+            while -1 < i < j:
+                above = ancestor[i]
+                ancestor[i] = j
+                if above == -1:
+                    parent[i] = j
+                i = above
+    size = np.ones(n, np.int64)
+    for j in range(n):
+        if parent[j] >= 0:
+            size[parent[j]] += size[j]
+    free = np.full(n + 1, n)  # the end of the room left under each node; roots use the last entry
+    order = np.empty(n, np.int64)
+    for j in range(n - 1, -1, -1):
+        free[j] = free[parent[j]] - 1
+        order[free[j]] = j
+        free[parent[j]] -= size[j]
+    return parent, order
+
+
+@njit(cache=True)
+def fill_in(
+    indptr: np.ndarray, indices: np.ndarray, parent: np.ndarray, cursor: np.ndarray, rows: np.ndarray
+) -> None:
+    """Walk the factor row by row, advancing each column's cursor, and write `rows` unless it is empty."""
+    seen = np.full(len(parent), -1)
+    for i in range(len(parent)):
+        seen[i] = i
+        if len(rows):
+            rows[cursor[i]] = i
+        cursor[i] += 1
+        for p in range(indptr[i], indptr[i + 1]):
+            j = np.int64(indices[p])
+            while j < i and seen[j] != i:
+                seen[j] = i
+                if len(rows):
+                    rows[cursor[j]] = i
+                cursor[j] += 1
+                j = parent[j]
+
+
+@njit(inline="always")
+def _subtract_columns(
+    start: np.ndarray, values: np.ndarray, k: u, stop: u, length: u, out: np.ndarray, at: u
+) -> None:
+    """Subtract from out[at:] the last `length` entries of columns k to stop, each times its first."""
+    while k + u(4) <= stop:
+        p, q = start[k + u(1)] - length, start[k + u(2)] - length
+        r, s = start[k + u(3)] - length, start[k + u(4)] - length
+        a, b, c, d = values[p], values[q], values[r], values[s]
+        for i in range(length):
+            out[at + i] -= a * values[p + i] + b * values[q + i] + c * values[r + i] + d * values[s + i]
+        k += u(4)
+    while k < stop:
+        p = start[k + u(1)] - length
+        a = values[p]
+        for i in range(length):
+            out[at + i] -= a * values[p + i]
+        k += u(1)
+
+
+@kernel
+def factorize(pattern: Pattern, values: np.ndarray, work: np.ndarray) -> float:
+    """Overwrite a matrix's lower triangle with L and return log det L, or NaN if it is not definite.
+
+    The diagonal is stored as its reciprocal. `work` holds 2 n numbers.
+    """
+    start, rows, first, update_start, update_last, update_length = pattern
+    n = u(len(first))
+    work[:] = 0.0
+    log_det, product = 0.0, 1.0
+    for j in range(n):
+        for e in range(update_start[j], update_start[j + u(1)]):
+            last, length = u(update_last[e]), u(update_length[e])
+            p = start[last + u(1)] - length
+            if first[last] == last:
+                a = values[p]
+                for i in range(p, p + length):
+                    work[rows[i]] -= a * values[i]
+            else:
+                _subtract_columns(start, values, u(first[last]), last + u(1), length, work, n)
+                for i in range(length):
+                    work[rows[p + i]] += work[n + i]
+                    work[n + i] = 0.0
+        p, length = start[j], start[j + u(1)] - start[j]
+        _subtract_columns(start, values, u(first[j]), j, length, work, n)
+        pivot = values[p] + work[j] + work[n]
+        if not 0.0 < pivot < np.inf:
+            return np.nan
+        inverse = 1.0 / np.sqrt(pivot)
+        values[p], work[n] = inverse, 0.0
+        for i in range(u(1), length):
+            values[p + i] = (values[p + i] + work[rows[p + i]] + work[n + i]) * inverse
+            work[rows[p + i]] = 0.0
+            work[n + i] = 0.0
+        product *= inverse
+        if not 1e-100 < product < 1e100:
+            log_det -= np.log(product)
+            product = 1.0
+    return log_det - np.log(product)
+
+
+# The solves' inner loops are short and indirect, and run faster unvectorized.
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def solve_lower(start: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite x with L^-1 x."""
+    for j in range(u(len(start) - 1)):
+        known = x[j] * values[start[j]]
+        x[j] = known
+        if known != 0.0:
+            for p in range(start[j] + u(1), start[j + u(1)]):
+                x[rows[p]] -= values[p] * known
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+def solve_upper(start: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite x with L^-T x."""
+    n = u(len(start) - 1)
+    for back in range(n):
+        j = n - u(1) - back
+        head, p = start[j], start[j + u(1)] - u(1)
+        even, odd = x[j], 0.0
+        while p > head + u(1):
+            even -= values[p] * x[rows[p]]
+            odd -= values[p - u(1)] * x[rows[p - u(1)]]
+            p -= u(2)
+        if p > head:
+            odd -= values[p] * x[rows[p]]
+        x[j] = (even + odd) * values[head]
+
+
+@kernel
+def selected_inverse(start: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the inverse's entries on the factor's pattern, by Takahashi's recursion."""
+    n = len(start) - 1
+    inverse = np.zeros(len(values))
+    column, total = np.zeros(n), np.zeros(n)
+    for j in range(n - 1, -1, -1):
+        head, stop = start[j], start[j + 1]
+        for p in range(head + u(1), stop):
+            column[rows[p]] = values[p] * values[head]
+            total[rows[p]] = 0.0
+        for p in range(head + u(1), stop):
+            k = rows[p]
+            weight = column[k]
+            along = weight * inverse[start[k]]
+            for q in range(start[k] + u(1), start[k + 1]):
+                along += column[rows[q]] * inverse[q]
+                total[rows[q]] += weight * inverse[q]
+            total[k] += along
+        inverse[head] = values[head] ** 2
+        for p in range(head + u(1), stop):
+            inverse[p] = -total[rows[p]]
+            inverse[head] += column[rows[p]] * total[rows[p]]
+            column[rows[p]] = 0.0
+    return inverse

@@ -1,0 +1,63 @@
+"""The regression coefficients' priors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmap.formulas import Design
+from bayesmap.priors import Prior
+
+
+def coefficient_name(column: str) -> str:
+    return f"beta[{column}]"
+
+
+def default_priors(design: Design, preset: str, level: float) -> dict[str, Prior]:
+    """Flat for the papers. Otherwise Normal(level, 5) for the intercept, and 2.5 per sd of each covariate."""
+    if preset == "paper":
+        return {coefficient_name(name): Prior("Flat") for name in design.names}
+    spread = design.matrix.std(axis=0) if design.has_intercept else np.sqrt((design.matrix**2).mean(axis=0))
+    return {
+        coefficient_name(name): (
+            Prior("Normal", level, 5) if name == "Intercept" else Prior("Normal", 0, float(f"{2.5 / sd:.3g}"))
+        )
+        for name, sd in zip(design.names, spread, strict=True)
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """Independent priors on `mixing @ beta`.
+
+    `mixing` is the identity, except that the default prior of the intercept applies at the covariates'
+    means. A covariate far from zero, such as the year, then cannot pull against it.
+    """
+
+    priors: tuple[Prior, ...]
+    mixing: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design, priors: dict[str, Prior], centered: bool) -> "Coefficients":
+        mixing = np.eye(len(design.names))
+        if centered and design.has_intercept:
+            mixing[0] = design.matrix.mean(axis=0)
+        return cls(tuple(priors[coefficient_name(name)] for name in design.names), mixing)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(prior.family in ("Normal", "Flat") for prior in self.priors)
+
+    @property
+    def means(self) -> np.ndarray:
+        return np.array([prior.arguments.get("mu", 0.0) for prior in self.priors])
+
+    @property
+    def precisions(self) -> np.ndarray:
+        """Of Gaussian priors; 0 for a flat one."""
+        return np.array([prior.arguments.get("sigma", np.inf) ** -2.0 for prior in self.priors])
+
+
+def standardizer(design: Design) -> np.ndarray:
+    """Return T such that the columns of X T are uncorrelated with mean square 1. Then beta = T gamma."""
+    upper = np.linalg.qr(design.matrix / np.sqrt(len(design.matrix)), mode="r")
+    return np.linalg.inv(upper * np.sign(np.diag(upper))[:, None])

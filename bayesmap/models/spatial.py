@@ -1,0 +1,105 @@
+"""Recipes for a map with one effect for each area."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from bayesmap.data.cells import Cells
+from bayesmap.likelihoods.registry import Likelihood
+from bayesmap.models.assembly import Priors, assemble, is_scaled, require_cells
+from bayesmap.models.spec import Spec
+from bayesmap.terms.spatial import spatial_term
+
+Recipe = TypeVar("Recipe", bound=Callable[..., Spec])
+_SHARED = """
+
+    Parameters
+    ----------
+    data : AreaData
+        Counts, expected counts and the map.
+    formula
+        The covariates, such as "~ x + C(group) + s(age)".
+    likelihood
+        "poisson", "negative_binomial", "binomial", "zero_inflated_poisson" or "nbmq".
+    priors
+        "default", "paper", or replacements by name, such as {"sigma": "HalfNormal(1)"}.
+    """
+_SCALED = """scaled
+        Whether intrinsic fields are scaled to unit typical variance: by default, unless priors="paper".
+    """
+
+
+def documented(more: str = "", *, scaled: bool = True) -> Callable[[Recipe], Recipe]:
+    """Add to a recipe's docstring the arguments that all recipes share, and `more`."""
+
+    def extend(recipe: Recipe) -> Recipe:
+        summary = "\n    ".join(line.strip() for line in (recipe.__doc__ or "").strip().splitlines())
+        recipe.__doc__ = summary + _SHARED + (_SCALED if scaled else "") + more.strip()
+        return recipe
+
+    return extend
+
+
+def _map(
+    kind: str, data: Cells, formula: str, likelihood: Likelihood, priors: Priors, scaled: bool | None = None
+) -> Spec:
+    require_cells(data)
+    term = spatial_term(kind, data.graph, is_scaled(scaled, priors))
+    return assemble(Spec, data, formula, [term], likelihood, priors)
+
+
+@documented(scaled=False)
+def iid(
+    data: Cells, formula: str = "~ 1", *, likelihood: Likelihood = "poisson", priors: Priors = None
+) -> Spec:
+    """Independent area effects with standard deviation `sigma`."""
+    return _map("iid", data, formula, likelihood, priors)
+
+
+@documented()
+def icar(
+    data: Cells,
+    formula: str = "~ 1",
+    *,
+    likelihood: Likelihood = "poisson",
+    priors: Priors = None,
+    scaled: bool | None = None,
+) -> Spec:
+    """An intrinsic CAR field with scale `sigma`."""
+    return _map("icar", data, formula, likelihood, priors, scaled)
+
+
+@documented()
+def bym(
+    data: Cells,
+    formula: str = "~ 1",
+    *,
+    likelihood: Likelihood = "poisson",
+    priors: Priors = None,
+    scaled: bool | None = None,
+) -> Spec:
+    """Besag, York and Mollie's model: an intrinsic field (`sigma_spatial`) and independent effects (`sigma_iid`)."""
+    return _map("bym", data, formula, likelihood, priors, scaled)
+
+
+@documented(scaled=False)
+def bym2(
+    data: Cells, formula: str = "~ 1", *, likelihood: Likelihood = "poisson", priors: Priors = None
+) -> Spec:
+    """BYM with a total standard deviation `sigma`, and the share `mixing` of its variance that is spatial."""
+    return _map("bym2", data, formula, likelihood, priors)
+
+
+@documented(scaled=False)
+def leroux(
+    data: Cells, formula: str = "~ 1", *, likelihood: Likelihood = "poisson", priors: Priors = None
+) -> Spec:
+    """A field with precision ((1 - lambda) I + lambda R) / sigma^2."""
+    return _map("leroux", data, formula, likelihood, priors)
+
+
+@documented(scaled=False)
+def dean(
+    data: Cells, formula: str = "~ 1", *, likelihood: Likelihood = "poisson", priors: Priors = None
+) -> Spec:
+    """A field with covariance sigma^2 (lambda R^- + (1 - lambda) I)."""
+    return _map("dean", data, formula, likelihood, priors)

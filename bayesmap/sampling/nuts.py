@@ -1,0 +1,99 @@
+"""NUTS through nutpie."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import nutpie
+import pymc as pm
+
+from bayesmap import posterior
+from bayesmap.errors import InputError
+from bayesmap.models.spec import Spec
+from bayesmap.progress import Progress
+from bayesmap.sampling.batches import Arrays, fill_by_runs, next_seed
+from bayesmap.sampling.store import Store
+from bayesmap.symbolic.guide import swappable_inputs
+
+_STATS = ("diverging", "energy", "logp", "n_steps", "depth", "step_size", "mean_tree_accept")
+_CAUTIOUS = (0.95, 0.99)
+DEFAULT_TUNE = 600
+
+
+class Compiled:
+    """A compiled PyMC model. Compiling takes far longer than sampling a small map, so studies keep one."""
+
+    def __init__(self, model: pm.Model, omitted: Iterable[str] = ()) -> None:
+        if discrete := [variable.name for variable in model.discrete_value_vars]:
+            raise InputError(f"NUTS cannot sample the discrete variables {discrete}. Sum them out.")
+        kept = [v for v in (*model.free_RVs, *model.deterministics) if v.name not in omitted]
+        self.dims = {v.name: tuple(model.named_vars_to_dims.get(v.name, ())) for v in kept}
+        self.coords = {dim: labels for dim, labels in model.coords.items() if labels is not None}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(could not link to a BLAS|Cannot cache compiled).*")
+            self.program = nutpie.compile_pymc_model(model, var_names=list(self.dims))
+
+    def with_counts(self, spec: Spec) -> Any:
+        """The program for a Spec that differs from the compiled one in its exact counts alone."""
+        present = {variable.name for variable in self.program.shared_var_keys}
+        return self.program.with_data(**{k: v for k, v in swappable_inputs(spec).items() if k in present})
+
+
+class Nuts:
+    """Runs a compiled program, and takes smaller steps after divergences."""
+
+    name = "nuts"
+
+    def __init__(
+        self,
+        program: Any,
+        names: Iterable[str],
+        tune: int | None,
+        target_accept: float,
+        cores: int,
+        seeds: np.random.SeedSequence,
+    ) -> None:
+        self.program, self.names, self.cores, self.seeds = program, list(names), cores, seeds
+        self.tune, self.target_accept = tune or DEFAULT_TUNE, target_accept
+
+    def fill(self, store: Store, progress: Progress) -> None:
+        fill_by_runs(store, lambda draws: self._run(draws, store.chains, progress))
+
+    def retune(self) -> bool:
+        higher = [rate for rate in _CAUTIOUS if rate > self.target_accept]
+        self.target_accept = min(higher, default=self.target_accept)
+        return bool(higher)
+
+    def _run(self, draws: int, chains: int, progress: Progress) -> tuple[Arrays, Arrays]:
+        progress.stage("Sampling with NUTS", chains * (self.tune + draws))
+        shown: dict[str, Any] = {"progress_bar": progress.enabled}
+        if "progress_callback" in inspect.signature(nutpie.sample).parameters:
+            shown = {
+                "progress_bar": False,
+                "progress_callback": lambda states: progress.reach(sum(s.finished_draws for s in states)),
+            }
+        # In its blocking form nutpie turns Ctrl-C into a short trace.
+        running = nutpie.sample(
+            self.program,
+            draws=draws,
+            tune=self.tune,
+            chains=chains,
+            cores=self.cores,
+            seed=next_seed(self.seeds),
+            target_accept=self.target_accept,
+            save_warmup=False,
+            blocking=False,
+            **shown,
+        )
+        try:
+            parts = posterior.groups(running.wait())
+        except KeyboardInterrupt:
+            running.cancel()
+            raise
+        stats = parts["sample_stats"]
+        return (
+            {name: parts["posterior"][name].to_numpy() for name in self.names},
+            {name: stats[name].to_numpy() for name in _STATS if name in stats},
+        )

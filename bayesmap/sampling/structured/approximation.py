@@ -1,0 +1,107 @@
+"""The deterministic start of warm-up: Gaussian stand-ins for the counts, and the hyperparameters' peak.
+
+Both affect the speed only. A poor fit here gives low acceptance rates, never a wrong posterior.
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from bayesmap.sampling.structured import kernels
+from bayesmap.sampling.structured.chain import Chain
+from bayesmap.sampling.structured.counts import log_likelihood
+from bayesmap.sampling.structured.hyper import EXTRA_VARIANCE, FAMILY_PARAMETER
+
+_PROBES = 6  # draws that estimate each predictor's variance, which matters only at second order
+_MOST_ROUNDS = 50
+
+
+class Approximation:
+    """Works in the scratch space of a chain that it has to itself."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain, self.hyper, self.counts = chain, chain.hyper, chain.counts
+        self.link = self.hyper.spec.response.link
+        self.probes = np.zeros((_PROBES + 1, len(chain.z)))
+        self.probes[1:, : self.hyper.field.size] = chain.rng.standard_normal((_PROBES, self.hyper.field.size))
+
+        counts = self.counts
+        seen = counts.count.copy()
+        seen[counts.censored] = counts.lower + 1
+        base = counts.exposure * self.hyper.spec.reference_rate[self.hyper.field.cells]
+        rate = (seen + base * (seen.sum() + 0.5) / base.sum()) / (2 * counts.exposure)
+        self.mean = self.link.predictor(np.minimum(rate, 0.9) if self.link.code else rate) - counts.offset
+        self.chain.stand_in = self._stand_in(np.zeros(len(rate)), self.hyper.rows(self.hyper.start[None])[0])
+
+    def _stand_in(self, variance: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """Match the log likelihood's slope and curvature, each averaged over eta by three-point quadrature."""
+        reach = np.sqrt(3 * np.clip(variance, 1e-6, 4))
+        low, middle, high = slopes = np.empty((3, len(reach)))
+        for side, slope in zip((-1, 0, 1), slopes, strict=True):
+            log_likelihood(self.counts, self.mean + side * reach, row[FAMILY_PARAMETER], slope)
+        weight = np.maximum((low - high) / (2 * reach), 0)
+        shift = (low + 4 * middle + high) / 6 + weight * self.mean
+        # The kernel divides by this again, at the overdispersion that it is then given.
+        count = self.counts.exposure * np.exp(self.link.log_rate(self.mean + self.counts.offset))
+        overdispersion = 1 + count * row[EXTRA_VARIANCE]
+        return np.stack([weight * overdispersion, shift * overdispersion, count])
+
+    def refit(self, point: np.ndarray, rounds: int) -> float:
+        """Take damped steps of the stand-ins at fixed hyperparameters; return the last one's size, in sds."""
+        chain, row, moved = self.chain, self.hyper.rows(point[None])[0], np.inf
+        for _ in range(rounds):
+            if not chain.condition(row):
+                raise FloatingPointError
+            mean = chain.eta(self.probes[0]).copy()
+            variance = sum((chain.eta(z) - mean) ** 2 for z in self.probes[1:]) / _PROBES
+            variance += chain.conditionals[0].cell[kernels.SPREAD] ** 2
+            moved = float(np.sqrt(np.mean((mean - self.mean) ** 2) / np.mean(variance)))
+            self.mean = self.mean + np.clip(mean - self.mean, -2, 1)
+            chain.stand_in = 0.3 * chain.stand_in + 0.7 * self._stand_in(variance, row)
+            if moved < 0.02:
+                break
+        return moved
+
+    def peak(self) -> tuple[np.ndarray, np.ndarray]:
+        """Alternate stand-in steps with bounded Newton steps up the variational bound; return mode and covariance."""
+        point, size = self.hyper.start, self.hyper.size
+        reach, covariance = np.full(size, 0.1), np.eye(size)
+        self.refit(point, 4 if size else 30)
+        for _ in range(_MOST_ROUNDS if size else 0):
+            here, slope, curvature = self._differences(point, reach)
+            values, vectors = np.linalg.eigh(curvature)
+            covariance = vectors / np.maximum(np.abs(values), 0.3) @ vectors.T
+            reach, step = (
+                np.clip(np.sqrt(1 / np.maximum(np.diag(curvature), 1)), 0.005, 0.3),
+                covariance @ slope,
+            )
+            promised = slope @ step
+            step /= max(1.0, np.abs(step).max())
+            for fraction in (1, 0.4, 0.1):
+                if self._bound(point[None] + fraction * step)[0] > here:
+                    point = point + fraction * step
+                    break
+            else:
+                promised = 0.0
+            if self.refit(point, 2) < 0.1 and promised < 0.2:
+                break
+        return point, covariance
+
+    def _bound(self, points: np.ndarray) -> np.ndarray:
+        pair = (self.chain.z, -self.chain.z)
+        return np.array([self.chain.log_weight(row, *pair) for row in self.hyper.rows(points)])
+
+    def _differences(self, point: np.ndarray, reach: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The bound, its slope, and minus its Hessian."""
+        size, axes = len(point), np.diag(reach)
+        pairs = list(combinations(range(size), 2))
+        heights = self._bound(
+            point + np.vstack([0 * reach, axes, -axes, *(axes[i] + axes[j] for i, j in pairs)])
+        )
+        if not np.isfinite(heights).all():
+            raise FloatingPointError
+        here, up, down = heights[0], heights[1 : size + 1], heights[size + 1 : 2 * size + 1]
+        curvature = np.diag(2 * here - up - down)
+        for (i, j), both in zip(pairs, heights[2 * size + 1 :], strict=True):
+            curvature[i, j] = curvature[j, i] = up[i] + up[j] - both - here
+        return here, (up - down) / (2 * reach), curvature / np.outer(reach, reach)

@@ -1,0 +1,108 @@
+"""One chain's state and scratch space, and its calls into the kernels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmap.sampling.structured import kernels
+from bayesmap.sampling.structured.counts import Counts
+from bayesmap.sampling.structured.hyper import LOG_WEIGHT, Hyper
+from bayesmap.sampling.structured.proposal import Proposal
+
+
+class Run(NamedTuple):
+    """Kept draws of the hyperparameters, x and the observed cells' noise; and stats by kept draw."""
+
+    points: np.ndarray
+    x: np.ndarray
+    noise: np.ndarray
+    hyper_accept: np.ndarray
+    field_accept: np.ndarray
+    steps: np.ndarray
+
+
+class Chain:
+    """A chain over (z, hyperparameters). Call `restart` before `run`, and whenever the stand-in changes."""
+
+    def __init__(self, hyper: Hyper, counts: Counts, rng: np.random.Generator) -> None:
+        self.hyper, self.counts, self.rng, self.field = hyper, counts, rng, hyper.field.arrays
+        size, cells = hyper.field.size, len(hyper.field.cells)
+        self.z = rng.standard_normal(size + (0 if hyper.field.noise is None else cells))
+        self.point, self.steps, self.stand_in = hyper.start, 3.0, np.zeros((3, cells))
+        self.local_scale = 0.0  # of a random-walk move on the hyperparameters; 0 while there is none
+        self.local_accept = 0.0
+        shapes = (len(self.field.pattern.rows), self.field.constraints.shape, size, (4, cells), 3)
+        self.conditionals = tuple(kernels.Conditional(*map(np.zeros, shapes)) for _ in range(2))
+        self.points = tuple(kernels.Point(*map(np.zeros, (size, cells, cells, cells, 1))) for _ in range(2))
+        self.work = np.zeros(2 * (size + cells + len(self.z)))
+
+    def condition(self, row: np.ndarray) -> bool:
+        return kernels.condition(self.field, self.counts, self.stand_in, row, self.conditionals[0], self.work)
+
+    def eta(self, z: np.ndarray) -> np.ndarray:
+        """The predictor that z maps to under the current conditional. The next call overwrites it."""
+        kernels.place(self.field, self.conditionals[0], z, self.points[0])
+        return self.points[0].eta
+
+    def log_weight(self, row: np.ndarray, *zs: np.ndarray) -> float:
+        """log G + r, with r averaged over the given values of z."""
+        if not self.condition(row):
+            return -np.inf
+        given = self.conditionals[0]
+        remainder = sum(
+            kernels.evaluate(self.field, self.counts, given, z, self.points[0]) for z in zs
+        ) / len(zs)
+        total = row[LOG_WEIGHT] + given.scalars[kernels.LOG_G] + remainder
+        return total if np.isfinite(total) else -np.inf
+
+    def restart(self, stand_in: np.ndarray, point: np.ndarray) -> bool:
+        """Move to the given hyperparameters, and say whether the posterior is positive there."""
+        self.stand_in, self.point = stand_in, point
+        return bool(np.isfinite(self.log_weight(self.hyper.rows(point[None])[0], self.z)))
+
+    def run(self, proposal: Proposal, draws: int, thin: int = 1, gain: float = 0.0) -> Run:
+        """Make `draws * thin` iterations. With `gain` > 0 this is warm-up: it adapts, and keeps no field."""
+        iterations, size = draws * thin, self.hyper.field.size
+        kept = 0 if gain else draws
+        x, noise, stats = (
+            np.empty((kept, size)),
+            np.empty((kept, len(self.z) - size)),
+            np.empty((iterations, 4)),
+        )
+        points = np.vstack([self.point, proposal.draw(iterations if self.hyper.size else 0, self.rng)])
+        rows = self.hyper.rows(points)
+        rows[:, LOG_WEIGHT] -= proposal.log_density(points)
+        if not self.local_scale:
+            self._advance(rows, self.steps, gain, x, noise, stats)
+            visited = points[stats[:, 0].astype(int)]
+        else:
+            visited = np.empty((iterations, self.hyper.size))
+            for i in range(iterations):
+                pair = np.stack([self._walk(proposal, gain), rows[i + 1]])
+                keep = slice(i // thin, (i + 1) // thin)
+                self._advance(pair, self.steps, gain, x[keep], noise[keep], stats[i : i + 1])
+                visited[i] = self.point = points[i + 1] if stats[i, 0] else self.point
+        self.point = visited[-1]
+        return Run(visited[thin - 1 :: thin], x, noise, *stats[:, 1:].reshape(draws, thin, 3).mean(axis=1).T)
+
+    def _walk(self, proposal: Proposal, gain: float) -> np.ndarray:
+        """Make one random-walk move, and return the current row as the independence move weighs it."""
+        step = self.local_scale * proposal.root @ self.rng.standard_normal(self.hyper.size)
+        pair, nothing, stats = np.stack([self.point, self.point + step]), np.empty((0, 0)), np.empty((1, 4))
+        rows = self.hyper.rows(pair)
+        self._advance(rows, 0.0, 0.0, nothing, nothing, stats)
+        accepted = int(stats[0, 0])
+        self.point = pair[accepted]
+        self.local_scale *= np.exp(gain * (accepted - 0.3))
+        self.local_accept += 0.02 * (accepted - self.local_accept)
+        rows[accepted, LOG_WEIGHT] -= proposal.log_density(self.point[None])[0]
+        return rows[accepted]
+
+    def _advance(self, rows: np.ndarray, steps: float, gain: float, *out: np.ndarray) -> None:
+        state = (self.stand_in, self.conditionals, self.points, self.z)
+        given, at, adapted = kernels.advance(
+            self.field, self.counts, *state, rows, steps, gain, self.rng, self.work, *out
+        )
+        self.conditionals = (self.conditionals[given], self.conditionals[1 - given])
+        self.points = (self.points[at], self.points[1 - at])
+        self.steps = adapted if steps else self.steps

@@ -1,0 +1,174 @@
+"""Warm-up and sampling, with chains in parallel threads."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from bayesmap.models.spec import Spec
+from bayesmap.progress import Progress
+from bayesmap.sampling.store import Store
+from bayesmap.sampling.structured import kernels
+from bayesmap.sampling.structured.approximation import Approximation
+from bayesmap.sampling.structured.chain import Chain, Run
+from bayesmap.sampling.structured.counts import counts_of
+from bayesmap.sampling.structured.field import Field
+from bayesmap.sampling.structured.hyper import Hyper
+from bayesmap.sampling.structured.proposal import Proposal
+
+Result = TypeVar("Result")
+_BATCH_VALUES = 600_000  # cells times iterations in one call of the kernel: about a fifth of a second
+_MOST_CONSTRAINT_VALUES = 5e7
+_COSTLY_FLOPS_PER_CELL = 2e4  # past this, a factorization loses to NUTS; see docs/performance.md
+_ROUNDS = ((0.15, 0.4, 1), (0.3, 0.15, 2), (0.55, 0.05, 4))  # share of warm-up, adaptation gain, components
+_POOR_ACCEPT = 0.25
+
+
+class Unsuitable(Exception):
+    """The structured sampler should not be used here; the message says why."""
+
+
+class Structured:
+    """Making one warms it up. It raises `Unsuitable` if that fails or, when `optional`, if NUTS would be faster."""
+
+    name = "structured"
+
+    def __init__(
+        self,
+        spec: Spec,
+        chains: int,
+        cores: int,
+        tune: int | None,
+        seeds: np.random.SeedSequence,
+        progress: Progress,
+        optional: bool,
+    ) -> None:
+        progress.stage("Preparing the sampler (it compiles once, on first use)")
+        self.spec, self.cores, self._stop = spec, cores, threading.Event()
+        self.field = _affordable_field(spec, optional)
+        self.hyper, counts = Hyper(self.field), counts_of(spec, self.field.cells)
+        spare, *self.chains = (
+            Chain(self.hyper, counts, np.random.default_rng(s)) for s in seeds.spawn(chains + 1)
+        )
+        work = spec.data.n_cells + self.field.analysis.flops / 500
+        self._batch = int(np.clip(_BATCH_VALUES // work, 4, 1000))
+        try:
+            with np.errstate(all="ignore"):
+                self._warm_up(Approximation(spare), tune or 100 + 60 * self.hyper.size, progress)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            raise Unsuitable("its warm-up found no stable approximation") from None
+
+    def retune(self) -> bool:
+        return False
+
+    def fill(self, store: Store, progress: Progress) -> None:
+        progress.stage("Sampling", (store.draws - store.filled) * len(self.chains))
+        batch = max(1, self._batch // store.thin)
+
+        def sample(number: int, chain: Chain) -> None:
+            for start in range(store.filled, store.draws, batch):
+                if self._stop.is_set():
+                    return
+                run = chain.run(self.proposal, min(batch, store.draws - start), store.thin)
+                stats = {
+                    "field_accept": run.field_accept,
+                    "hyper_accept": run.hyper_accept,
+                    "n_steps": run.steps,
+                }
+                stats["diverging"] = np.zeros(len(run.x), dtype=bool)
+                store.put(number, start, self.variables(run, chain.rng), stats)
+                progress.advance(len(run.x))
+
+        self._each_chain(sample)
+        store.filled = store.draws
+
+    def variables(self, run: Run, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Name a run's draws, and shape them as the PyMC model does."""
+        spec, values, noise = self.spec, self.hyper.values(run.points), run.noise
+        if self.field.noise is not None and len(self.field.cells) < spec.data.n_cells:
+            scale = np.reshape(self.field.noise.scale(values | self.hyper.fixed), (-1, 1))
+            noise = scale * rng.standard_normal((len(run.x), spec.data.n_cells))
+            noise[:, self.field.cells] = run.noise
+        named, eta = self.field.unpack(run.x, noise)
+        with np.errstate(over="ignore"):
+            named |= values | spec.derive(eta)
+        shapes = {(): (), spec.data.dims: spec.data.shape}
+        return {
+            name: named[name].reshape(len(eta), *shapes.get(dims, (-1,))) for name, dims in spec.dims.items()
+        }
+
+    def _warm_up(self, approximation: Approximation, tune: int, progress: Progress) -> None:
+        self.proposal = Proposal.around(*approximation.peak())
+        for chain in self.chains:  # dispersed starts, drawn in only as far as is needed to be possible
+            offset = self.proposal.root @ chain.rng.standard_normal(self.hyper.size)
+            starts = (self.proposal.center + spread * offset for spread in (1.5, 0.5, 0))
+            if not any(chain.restart(approximation.chain.stand_in, start) for start in starts):
+                raise FloatingPointError
+
+        rounds, done = list(_ROUNDS), 0
+        progress.stage("Warming up", tune * len(self.chains))
+        while done < len(rounds):
+            share, gain, components = rounds[done]
+            points, hyper_accept, field_accept = self._adapt(max(int(share * tune), 10), gain, progress)
+            self.proposal = self.proposal.refitted(points, components)
+            done += 1
+            if done == 2 and self.hyper.size and hyper_accept.mean() < _POOR_ACCEPT:
+                # Given z, the hyperparameters are much narrower than their margin: add local moves.
+                for chain in self.chains:
+                    chain.local_scale = 0.5
+                rounds[2:2] = [(0.5, 0.2, 1), (0.5, 0.1, 2)]
+                progress.stage("Warming up further", 1.55 * tune * len(self.chains))
+            if done < len(rounds):
+                approximation.refit(np.median(points, axis=0), 6)
+                if not all(chain.restart(approximation.chain.stand_in, chain.point) for chain in self.chains):
+                    raise FloatingPointError
+
+        moving = np.maximum(hyper_accept, [chain.local_accept for chain in self.chains])
+        if field_accept.min() < 0.4 or (self.hyper.size and moving.min() < 0.04):
+            raise Unsuitable(
+                f"its warm-up failed, with a chain that accepted {field_accept.min():.0%} of the field's moves "
+                f"and one that accepted {moving.min():.0%} of the hyperparameters'"
+            )
+        steps = min(float(np.mean([chain.steps for chain in self.chains])), kernels.MOST_STEPS)
+        for chain in self.chains:
+            chain.steps = steps
+
+    def _adapt(
+        self, iterations: int, gain: float, progress: Progress
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Run a round of warm-up. Return the pooled hyperparameters, and each chain's two acceptance rates."""
+
+        def adapt(number: int, chain: Chain) -> tuple[np.ndarray, float, float]:
+            runs = []
+            for start in range(0, iterations, self._batch):
+                if not self._stop.is_set():
+                    runs.append(chain.run(self.proposal, min(self._batch, iterations - start), gain=gain))
+                    progress.advance(len(runs[-1].points))
+            run = Run(*map(np.concatenate, zip(*runs, strict=True)))
+            return run.points[iterations // 6 :], run.hyper_accept.mean(), run.field_accept.mean()
+
+        points, hyper_accept, field_accept = zip(*self._each_chain(adapt), strict=True)
+        return np.concatenate(points), np.array(hyper_accept), np.array(field_accept)
+
+    def _each_chain(self, work: Callable[[int, Chain], Result]) -> list[Result]:
+        with ThreadPoolExecutor(self.cores) as pool:
+            try:
+                return list(pool.map(work, range(len(self.chains)), self.chains))
+            except BaseException:  # Ctrl-C above all: the threads stop after their current batch
+                self._stop.set()
+                raise
+
+
+def _affordable_field(spec: Spec, optional: bool) -> Field:
+    """Lay the field out, unless its constraints or its factor would cost too much."""
+    held = sum(block.structure.size - block.structure.rank for block in spec.blocks)
+    size = sum(block.structure.size for block in spec.blocks if not block.is_cell_noise(spec.data))
+    budget = _COSTLY_FLOPS_PER_CELL * spec.data.n_cells if optional else np.inf
+    if held * size > _MOST_CONSTRAINT_VALUES or 2 * held**2 * size > budget:
+        raise Unsuitable(f"the model's {held:,} constraints make it slower than NUTS")
+    field = Field(spec)
+    if any(len(block.dims) == 2 for block in field.blocks) and field.analysis.flops > budget:
+        raise Unsuitable("the interaction's precision is too dense for it to beat NUTS")
+    return field

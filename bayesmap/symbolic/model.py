@@ -1,0 +1,145 @@
+"""The PyMC model of a Spec, in steps that a Spec's subclass can rearrange."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from bayesmap.errors import InputError
+from bayesmap.models.coefficients import standardizer
+from bayesmap.models.registry import require_stored_priors
+from bayesmap.models.spec import Spec
+from bayesmap.symbolic.fields import Guide, block_variable
+from bayesmap.symbolic.guide import COUNTS, crude_level, exact_cells, swappable_inputs
+from bayesmap.symbolic.priors import prior_variable
+from bayesmap.terms.base import Block, Values
+
+
+def build(spec: Spec) -> pm.Model:
+    noise = next((block for block in spec.blocks if block.is_cell_noise(spec.data)), None)
+    with new_model(spec) as model:
+        guide, values = guide_inputs(spec), parameter_variables(spec)
+        eta = predictor(spec, (block for block in spec.blocks if block is not noise), values, guide)
+        if noise is not None:
+            eta += block_variable(noise, spec.data.shape, values, guide, eta.reshape(spec.data.shape)).ravel()
+        deterministics(spec, spec.derive(eta, pt))
+        observe(spec, eta, values)
+    return model
+
+
+def new_model(spec: Spec) -> pm.Model:
+    require_stored_priors(spec)
+    return pm.Model(coords={dim: list(labels) for dim, labels in spec.coords.items()}, model=None)
+
+
+def guide_inputs(spec: Spec) -> Guide:
+    inputs = swappable_inputs(spec).items()
+    return {name: pytensor.shared(x, name=name, shape=x.shape) for name, x in inputs if name != COUNTS}
+
+
+def parameter_variables(spec: Spec) -> Values:
+    return {p.name: prior_variable(p.name, spec.priors[p.name], p.typical) for p in spec.parameters}
+
+
+def predictor(spec: Spec, blocks: Iterable[Block], values: Values, guide: Guide) -> Any:
+    """Add beta and some blocks to the model, and return their sum on the cells."""
+    eta = (spec.design.matrix * coefficient_variable(spec)).sum(axis=1)
+    for block in blocks:
+        field = block_variable(block, block.array_shape(spec.data), values, guide)
+        if block.basis is not None:
+            eta += pt.dot(block.basis(spec.frame), field)
+        else:
+            effect = field.ravel() if block.dims == spec.data.dims else field[block.index(spec.data)]
+            eta += effect if block.loading is None else effect * block.loading(spec.frame)
+    return eta
+
+
+def deterministics(spec: Spec, derived: Values) -> None:
+    """Add derived variables, given flat, under their dims."""
+    for name, value in derived.items():
+        dims = spec.dims[name]
+        shape = tuple(len(spec.coords[dim]) for dim in dims)
+        pm.Deterministic(name, value.reshape(shape) if dims else value[0], dims=dims or None)
+
+
+def observe(spec: Spec, eta: Any, values: Values) -> None:
+    """Add the counts `y`, whose dim `obs` numbers the cells, and a potential for censored counts."""
+    data, response, cells = spec.data, spec.response, exact_cells(spec)
+
+    def distribution(at: np.ndarray) -> tuple[Any, dict[str, Any]]:
+        own = eta if np.array_equal(at, np.arange(data.n_cells)) else eta[at]
+        rate = pt.exp(response.link.log_rate(own + response.offset[at], pt))
+        return response.family.distribution(response.exposure[at] * rate, response.exposure[at], values)
+
+    if len(cells):
+        pm.modelcontext(None).add_coord("obs", cells.tolist())
+        counts = pm.Data(COUNTS, data.count[cells].astype(np.int64), dims="obs")
+        family, arguments = distribution(cells)
+        family("y", **arguments, observed=counts, dims="obs")
+    if data.censoring is not None and (hidden := data.censoring.keep(data.in_likelihood)) is not None:
+        family, arguments = distribution(hidden.cells)
+        possible = np.isfinite(hidden.log_weight)
+        if response.family.needs_trials:
+            possible &= hidden.values <= response.exposure[hidden.cells, None]
+        terms = pm.logp(family.dist(**arguments), np.where(possible, hidden.values, hidden.lower[:, None]).T)
+        pm.Potential(
+            "y_censored", pt.logsumexp(terms + np.where(possible, hidden.log_weight, -1e300).T, axis=0)
+        )
+
+
+class _Linear(Transform):
+    """beta = center + matrix @ free."""
+
+    name, ndim_supp = "free", 1
+
+    def __init__(self, center: np.ndarray, matrix: np.ndarray) -> None:
+        self.center, self.matrix = center, matrix
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return (np.linalg.inv(self.matrix) * (value - self.center)).sum(axis=1)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.center + (self.matrix * value).sum(axis=1)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return pt.constant(np.linalg.slogdet(self.matrix)[1], dtype="float64")
+
+
+def coefficient_variable(
+    spec: Spec, center: np.ndarray | None = None, matrix: np.ndarray | None = None
+) -> Any:
+    """Add `beta`. With Gaussian priors NUTS sees it as `center + matrix @ free`, by default for a whitened design."""
+    coefficients, names = spec.coefficients, spec.design.names
+    if not coefficients.is_gaussian:
+        parts = [prior_variable(f"beta_{j}", prior) for j, prior in enumerate(coefficients.priors)]
+        beta = (np.linalg.inv(coefficients.mixing) * pt.stack(parts)).sum(axis=1)
+        return pm.Deterministic("beta", beta, dims="coefficient")
+    means, precisions, mixing = coefficients.means, coefficients.precisions, coefficients.mixing
+    if center is None:
+        center = np.array([crude_level(spec) if name == "Intercept" else 0.0 for name in names])
+    constant = np.log(precisions[precisions > 0] / (2 * np.pi)).sum()
+
+    def random(start: np.ndarray, rng: Any = None, size: Any = None) -> np.ndarray:
+        if not precisions.all():
+            raise InputError(
+                "A flat prior on a coefficient cannot be drawn from. Replace it, or use the defaults."
+            )
+        noise = rng.standard_normal((*(size or ()), len(names)))
+        return (means + noise / np.sqrt(precisions)) @ np.linalg.inv(mixing).T
+
+    return pm.CustomDist(
+        "beta",
+        center,
+        logp=lambda value, start: (
+            (constant - (precisions * ((mixing * value).sum(axis=1) - means) ** 2).sum()) / 2
+        ),
+        random=random,
+        support_point=lambda rv, size, start: start,
+        signature="(n)->(n)",
+        dims="coefficient",
+        default_transform=_Linear(center, 0.2 * standardizer(spec.design) if matrix is None else matrix),
+    )

@@ -1,0 +1,81 @@
+"""Trends in time, and Knorr-Held's (2000) four interactions."""
+
+from collections.abc import Callable
+from operator import itemgetter
+
+import numpy as np
+import pandas as pd
+
+from bayesmap.data.cells import Cells
+from bayesmap.errors import InputError, require_choice
+from bayesmap.priors import Prior
+from bayesmap.terms.base import PERIOD, Block, Parameter, Term
+from bayesmap.terms.structures import Autoregressive, Independent, Intrinsic, Kronecker, RandomWalk, Series
+
+FEWEST_PERIODS = {"rw1": 2, "rw2": 3, "ar1": 2}
+INTERACTIONS = ("none", "I", "II", "III", "IV")
+
+
+def _series(kind: str, data: Cells, scaled: bool, rho: str) -> tuple[Series, tuple[Parameter, ...]]:
+    require_choice("temporal term", kind, FEWEST_PERIODS)
+    if data.n_periods < FEWEST_PERIODS[kind]:
+        raise InputError(
+            f"The {kind} term needs {FEWEST_PERIODS[kind]} periods or more, not {data.n_periods}."
+        )
+    if kind != "ar1":
+        return RandomWalk(data.n_periods, int(kind[-1]), scaled), ()
+    uniform = Prior("Uniform", -1, 1)
+    return Autoregressive(data.n_periods, rho), (Parameter(rho, uniform, uniform, (-1.0, 1.0), typical=0.5),)
+
+
+def _line(n_periods: int) -> Callable[[pd.DataFrame], np.ndarray]:
+    """Time, centered and scaled on the fitted periods."""
+    fitted = np.arange(n_periods)
+    return lambda frame: (frame[PERIOD].to_numpy() - fitted.mean()) / fitted.std()
+
+
+def temporal_term(kind: str, data: Cells, scaled: bool) -> Term:
+    """Make the trend that all areas share.
+
+    A second-order walk says nothing of its slope. Here the slope is a block of its own with a wide normal
+    prior, which keeps the model proper, so that it can be drawn from.
+    """
+    series, parameters = _series(kind, data, scaled, "rho")
+    parameters += (Parameter("sigma_time"),)
+    blocks: tuple[Block, ...] = (Block("temporal", ("time",), series, itemgetter("sigma_time")),)
+    if kind == "rw2":
+        line, wide = _line(data.n_periods), Prior("Fixed", 2.5)
+        parameters += (Parameter("sigma_trend", wide, wide),)
+        slope = Block(
+            "trend", ("slope",), Independent(1), itemgetter("sigma_trend"), lambda f: line(f)[:, None]
+        )
+        blocks += (slope,)
+    return Term(parameters, blocks)
+
+
+def interaction_type(name: object) -> str:
+    """Read an interaction's name: None, "none", "I" to "IV" in either case, or 1 to 4."""
+    spellings = {key: kind for n, kind in enumerate(INTERACTIONS) for key in (kind.lower(), str(n))}
+    kind = spellings.get(str(name).lower(), name)
+    require_choice("interaction", kind, INTERACTIONS)
+    return str(kind)
+
+
+def interaction_term(kind: str, temporal: str, data: Cells, scaled: bool) -> Term:
+    """Make an interaction, constrained to be orthogonal to its precision's null space.
+
+    With a second-order walk that removes each area's own linear trend, which returns as a block of its own.
+    """
+    if kind == "none":
+        return Term((), ())
+    space = Intrinsic(data.graph, scaled) if kind in ("III", "IV") else Independent(data.n_areas)
+    time: Series = Independent(data.n_periods)
+    parameters: tuple[Parameter, ...] = ()
+    if kind in ("II", "IV"):
+        time, parameters = _series(temporal, data, scaled, "rho_interaction")
+    parameters += (Parameter("sigma_interaction"),)
+    field = Block("interaction", ("area", "time"), Kronecker(space, time), itemgetter("sigma_interaction"))
+    if kind in ("II", "IV") and temporal == "rw2":
+        slopes = Block("area_trend", ("area",), space, itemgetter("sigma_area_trend"), None, _line(time.size))
+        return Term((*parameters, Parameter("sigma_area_trend")), (field, slopes))
+    return Term(parameters, (field,))
