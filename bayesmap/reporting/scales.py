@@ -29,6 +29,6 @@ def risk_ticks(values: ArrayLike) -> list[float]:
     return [1 / outer, 1 / inner, 1.0, float(inner), float(outer)]
 
 
-def tick_label(value: float) -> str:
-    """Write a tick with two significant digits and no exponent."""
-    return np.format_float_positional(value, precision=2, fractional=False, trim="-")
+def tick_label(value: float, digits: int = 2) -> str:
+    """Write a tick with few significant digits and no exponent."""
+    return np.format_float_positional(value, precision=digits, fractional=False, trim="-")

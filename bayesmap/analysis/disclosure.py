@@ -1,0 +1,90 @@
+"""Hiding small counts, and the numbers from which they could be worked out."""
+
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from bayesmap.errors import InputError
+
+_REVEALING = ("observed", "expected", "smr", "smr_lower", "smr_upper")
+
+
+def require_limit(hide_below: int | None) -> None:
+    """Refuse a limit that is not a whole number, or that would hide nothing."""
+    if hide_below is not None and (not isinstance(hide_below, Integral) or hide_below < 2):
+        raise InputError(
+            f"hide_below must be a whole number of at least 2, not {hide_below!r}. 5 hides the counts 1 to 4."
+        )
+
+
+def hidden_cells(
+    observed: np.ndarray, expected: np.ndarray, period: np.ndarray, hide_below: int | None
+) -> np.ndarray:
+    """Mark the counts from 1 to `hide_below` - 1, and one more wherever a known total would reveal them."""
+    require_limit(hide_below)
+    if hide_below is None:
+        return np.zeros(len(observed), dtype=bool)
+    hidden = (observed > 0) & (observed < hide_below)
+    for first, stop in _windows_with_known_totals(observed, expected, period):
+        inside = (period >= first) & (period < stop) & np.isfinite(observed)
+        small = observed[inside & hidden]
+        pinned = len(small) == 1 or (len(small) and ((small == 1).all() or (small == hide_below - 1).all()))
+        others = np.flatnonzero(inside & ~hidden)
+        if pinned and len(others):
+            hidden[others[np.argmin(np.where(observed[others] > 0, observed[others], np.inf))]] = True
+    return hidden
+
+
+def _windows_with_known_totals(
+    observed: np.ndarray, expected: np.ndarray, period: np.ndarray
+) -> list[tuple[int, int]]:
+    """Find the shortest runs of periods over which expected counts add up to the observed total.
+
+    Internal standardization makes them do so: over each period, a baseline window, or all the data.
+    """
+    balance = np.concatenate([[0.0], np.cumsum(np.bincount(period, np.nan_to_num(observed - expected)))])
+    windows = []
+    for first in range(len(balance) - 1):
+        level = np.flatnonzero(np.abs(balance[first + 1 :] - balance[first]) < 1e-3)
+        if len(level):
+            windows.append((first, first + 1 + int(level[0])))
+    return windows
+
+
+def hide_small_counts(table: pd.DataFrame, hide_below: int | None) -> pd.DataFrame:
+    """Blank the small counts in a table of results, and what would give them away.
+
+    Zero is not hidden. When the expected counts add up to the observed total and that total would reveal
+    the hidden counts, the next smallest count is hidden too. The model's estimates stay.
+
+    Parameters
+    ----------
+    table
+        A whole table by area (and time) with the column `observed`, such as that of `risks`.
+    hide_below
+        Counts from 1 to one less than this are hidden. None hides nothing.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A copy in which those rows have no `observed`, `expected` or `smr`.
+    """
+    require_limit(hide_below)
+    if hide_below is None:
+        return table.copy()
+    if "observed" not in table:
+        raise InputError("The table has no column 'observed', so its small counts cannot be found.")
+    observed = table["observed"].to_numpy(dtype=float, na_value=np.nan)
+    expected = table["expected"].to_numpy(dtype=float, na_value=np.nan) if "expected" in table else observed
+    period = np.zeros(len(table), dtype=np.int64)
+    if "time" in table.index.names:
+        period = pd.factorize(table.index.get_level_values("time"), sort=True)[0]
+    elif "time" in table:
+        period = pd.factorize(table["time"], sort=True)[0]
+    return blank(table, hidden_cells(observed, expected, period, hide_below))
+
+
+def blank(table: pd.DataFrame, hidden: np.ndarray) -> pd.DataFrame:
+    """Return a copy without the counts and raw ratios of the rows in a mask."""
+    return table.assign(**{name: table[name].mask(hidden) for name in _REVEALING if name in table})

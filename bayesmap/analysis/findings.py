@@ -1,0 +1,101 @@
+"""Risks, flags, alert states and groups, worked out once for the alerts file, the page and its downloads."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmap.analysis.clusters import cluster_table
+from bayesmap.analysis.disclosure import blank, hidden_cells
+from bayesmap.analysis.flags import Rule
+from bayesmap.analysis.risks import risks
+from bayesmap.data.cells import Cells
+from bayesmap.posterior import cell_draws, data_of
+
+STATUSES = ("new", "continuing", "ended", "unreported")
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What a fit says under one rule. Hidden counts are already gone from `table` and `clusters`.
+
+    `table` has a row for every cell: `name`, the columns of `risks` and `flags`, `cluster`, `status`
+    and `since`. `hidden` marks the cells whose counts were removed.
+    """
+
+    data: Cells
+    rule: Rule
+    level: float
+    hide_below: int | None
+    table: pd.DataFrame
+    clusters: pd.DataFrame
+    hidden: np.ndarray
+
+    @property
+    def latest(self) -> int:
+        """The position of the last period that has any data."""
+        return int(self.data.period_of_cell[self.data.in_likelihood].max(initial=0))
+
+    def in_period(self, period: int) -> pd.DataFrame:
+        """The rows of the period at a position, by area."""
+        return self.table.iloc[period :: self.data.n_periods].set_axis(self.data.areas.rename("area"))
+
+    def clusters_in(self, period: int) -> pd.DataFrame:
+        """The groups of the period at a position, by number."""
+        if self.data.periods is None:
+            return self.clusters
+        wanted = self.clusters.index.get_level_values("time") == self.data.periods[period]
+        return self.clusters[wanted].droplevel("time")
+
+
+def findings_of(fit: Any, rule: Rule, level: float, hide_below: int | None) -> Findings:
+    """Summarize a fit under a rule."""
+    data = data_of(fit)
+    hidden = hidden_cells(data.count, data.expected, data.period_of_cell, hide_below)
+    table = blank(risks(fit, level=level, threshold=rule.threshold), hidden)  # warns if unconverged
+    flags = rule.apply(table["exceedance"].to_numpy(), data)
+    flagged = flags["flagged"].to_numpy()
+    clusters, number = cluster_table(cell_draws(fit), data, flagged, hidden, rule.threshold, level)
+    status, began = alert_states(
+        flagged.reshape(data.n_areas, -1), data.in_likelihood.reshape(data.n_areas, -1)
+    )
+    since = np.full(data.n_cells, None)
+    if data.periods is not None:
+        since[began >= 0] = np.array(data.periods.tolist(), dtype=object)[began[began >= 0]]
+    table = table.assign(
+        **flags.drop(columns="exceedance"),
+        cluster=pd.array(number, dtype="Int64"),
+        status=status,
+        since=since,
+    )
+    table.insert(0, "name", np.repeat(area_names(data), data.n_periods))
+    return Findings(data, rule, level, hide_below, table, clusters, hidden)
+
+
+def area_names(data: Cells) -> np.ndarray:
+    """Each area's label, or its id where it has none."""
+    labels = data.areas if data.names is None else data.names
+    named = [
+        area if pd.isna(label) or label == "" else label
+        for area, label in zip(data.areas, labels, strict=True)
+    ]
+    return np.array([str(name) for name in named], dtype=object)
+
+
+def alert_states(flagged: np.ndarray, has_data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Follow each area's alerts over (area, period). A period without data neither starts nor ends one.
+
+    Returns each cell's status (None without an alert), and the period in which its alert began (or -1).
+    """
+    status, began = np.full(flagged.shape, None), np.full(flagged.shape, -1)
+    start = np.full(len(flagged), -1)
+    for period, (now, known) in enumerate(zip(flagged.T, has_data.T, strict=True)):
+        before = start >= 0
+        new, ended = now & ~before, before & known & ~now
+        for name, mask in zip(STATUSES, (new, now & before, ended, before & ~known), strict=True):
+            status[mask, period] = name
+        start[new] = period
+        began[:, period] = start
+        start[ended] = -1
+    return status.ravel(), began.ravel()

@@ -1,0 +1,108 @@
+"""The report's methods section: the model, priors, data, convergence, residual checks and versions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmap._version import __version__
+from bayesmap.analysis.findings import Findings, area_names
+from bayesmap.analysis.risks import parameters
+from bayesmap.errors import listing
+from bayesmap.posterior import group, info, verdict
+from bayesmap.reporting.wording import counted
+
+_MODELS = {
+    "iid": "an independent effect for each area",
+    "icar": "an intrinsic CAR effect, shared between neighbors",
+    "bym": "a spatial effect and an independent effect for each area (Besag, York and Mollié)",
+    "bym2": "a scaled mix of a spatial and an independent effect for each area",
+    "leroux": "a CAR effect whose spatial dependence is estimated",
+    "dean": "a mix of spatial and independent covariances",
+    "standardized": "risks against internally standardized expected counts",
+    "generative": "each area's incidence, compared with that of the whole map",
+    "spacetime": "effects of space and of time",
+    "log_laplace": "a quantile of the risk, with a log-Laplace error",
+    "nbmq": "negative binomial M-quantiles",
+    "nbmq_sp": "negative binomial M-quantiles, smoothed between neighbors",
+    "indicar": "people's own covariates, with a spatial effect for their area",
+}
+_EXPECTED = {
+    "given": "Expected counts were given with the data.",
+    "internal": "Expected counts come from the populations and the whole region's rates.",
+    "baseline": "Expected counts use the baseline window's rates, so an outbreak does not raise its own baseline.",
+    "external": "Expected counts come from the populations and external reference rates.",
+}
+
+
+def methods_of(fit: Any, found: Findings, checks: list[str], notes: list[str]) -> dict[str, Any]:
+    """Gather the section's text. `notes` are the report's own remarks on how it was made."""
+    record, outcome, sizes = info(fit), verdict(fit), group(fit, "posterior").sizes
+    name = record["model"]
+    model = [("Model", f"{name}: {_MODELS[name]}" if name in _MODELS else name)]
+    model += [("Formula", record["formula"]), ("Likelihood", record["likelihood"])]
+    model += [(option, str(value)) for option, value in record["options"].items()]
+    run = f"{record['sampler']}, {counted(sizes['chain'], 'chain')} of {sizes['draw']:,} draws"
+    model.append(("Sampler", f"{run}, seed {record['seed']}"))
+    edited = ["The model was edited after it was built. What was added is not described here."]
+    versions = ", ".join(f"{library} {number}" for library, number in record["versions"].items())
+    divergences = f" There were {outcome.divergences:,} divergences." if record["sampler"] == "nuts" else ""
+    return {
+        "model": model,
+        "model_notes": [*(edited if record["edited"] else []), *record["notes"], *notes],
+        "priors": list(record["priors"].items()),
+        "data": _data_notes(found),
+        "convergence": outcome.summary + (divergences if outcome.converged else ""),
+        "parameters": _parameter_rows(parameters(fit, level=found.level)),
+        "checks": checks,
+        "versions": f"Fitted with {versions}. Report by bayesmap {__version__}.",
+    }
+
+
+def _data_notes(found: Findings) -> list[str]:
+    data, graph = found.data, found.data.graph
+    unit = "area" if data.periods is None else "area-period"
+    missing = np.isnan(data.count) & ~data.is_censored
+    notes = [
+        f"{counted(data.n_areas, 'area')} with {counted(len(graph.edges), 'pair')} of neighbors, "
+        f"in {counted(graph.n_components, 'connected piece')}.",
+        _EXPECTED.get(data.standardization, ""),
+    ]
+    if graph.islands:
+        notes.append(f"Islands, which have no neighbor: {listing(area_names(data)[graph.degree == 0])}.")
+    for mask, text in (
+        (missing, "with no count: predicted, and never flagged"),
+        (data.is_censored, "with a suppressed count: fitted as a range, and no count is shown"),
+        (~missing & (data.expected == 0), "with no expected cases: predicted, and never flagged"),
+        (found.hidden, "with a count that this report hides"),
+    ):
+        if mask.any():
+            notes.append(f"{counted(int(mask.sum()), unit)} {text}.")
+    return [note for note in (*notes, *data.notes) if note]
+
+
+def _parameter_rows(table: pd.DataFrame) -> list[list[str]]:
+    return [
+        [str(name), f"{mean:.3g}", f"{lower:.3g} to {upper:.3g}", f"{ess:,.0f}", f"{r_hat:.3f}"]
+        for name, mean, lower, upper, ess, r_hat in table[
+            ["mean", "lower", "upper", "ess_bulk", "r_hat"]
+        ].itertuples()
+    ]
+
+
+def curves_of(fit: Any, level: float) -> dict[str, pd.DataFrame]:
+    """Return each smooth of the formula as a ratio to its average, over its covariate's `value`."""
+    if "s(" not in info(fit)["formula"].replace(" ", ""):
+        return {}
+    from bayesmap.analysis.smooths import smooth, splines_of
+
+    curves = {spline.variable: smooth(fit, spline.variable, level=level) for spline in splines_of(fit)}
+    return {
+        variable: np.exp(curve[["median", "lower", "upper"]]).rename_axis("value").reset_index()
+        for variable, curve in curves.items()
+    }
+
+
+def residual_checks(fit: Any) -> tuple[list[str], list[str]]:
+    """Return a sentence on each residual check, and plain words on those that failed."""
+    return ["No residual checks were run."], []

@@ -1,0 +1,180 @@
+"""The HTML report: one file that works offline."""
+
+import tempfile
+from contextlib import ExitStack
+from importlib.resources import files
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmap.analysis.findings import Findings, findings_of
+from bayesmap.analysis.flags import Rule
+from bayesmap.analysis.ranks import rank_table
+from bayesmap.data.cells import Cells
+from bayesmap.errors import InputError
+from bayesmap.files import PathLike, atomic_path
+from bayesmap.posterior import cell_draws, info, verdict
+from bayesmap.reporting import wording
+from bayesmap.reporting.downloads import write_layers
+from bayesmap.reporting.methods import curves_of, methods_of, residual_checks
+from bayesmap.reporting.payload import columns_of, packed, payload_of, to_script
+from bayesmap.reporting.quantiles import quantile_section
+
+_SCRIPTS = ("state", "maps", "charts", "tables", "downloads", "main")
+_EMBED_UP_TO = 2_000_000
+_RANKED_VALUES = 10_000_000
+_FEWEST_RANKED_DRAWS = 400
+
+
+def report(
+    fit: Any,
+    path: PathLike = "report.html",
+    *,
+    level: float = 0.95,
+    threshold: float = 1.0,
+    cutoff: float | None = None,
+    fdr: float | None = None,
+    hide_below: int | None = None,
+    title: str | None = None,
+    horizon: int | None = None,
+    quantile_fit: Any = None,
+) -> Path:
+    """Write a report of a fit, as one HTML file that works offline. Nothing is fitted again.
+
+    A GeoPackage of more than 2 MB is not embedded. It is written beside the report, with the report's
+    name and the suffix .gpkg, and the page links to it.
+
+    Parameters
+    ----------
+    fit
+        A fit of any model.
+    path
+        The file to write.
+    level
+        The probability of the equal-tailed intervals.
+    threshold, cutoff, fdr
+        The rule by which areas are flagged, as in `flags`.
+    hide_below
+        Hide small counts in the page, its embedded data and its downloads, as in `hide_small_counts`.
+    title
+        The page's title.
+    horizon
+        How many periods a space-time fit forecasts. The default is one for every four fitted, from 1 to 4.
+    quantile_fit
+        A log-Laplace fit of the same data, whose exceedances are shown beside those of `fit`.
+
+    Returns
+    -------
+    pathlib.Path
+        The report.
+    """
+    from jinja2 import Environment, StrictUndefined
+    from markupsafe import Markup
+
+    target = Path(path)
+    if target.is_dir() or target.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The report needs a file name that ends in .html, not {str(path)!r}.")
+    if horizon is not None and (not isinstance(horizon, Integral) or horizon < 0):
+        raise InputError(f"horizon must be a whole number of periods, or 0 for no forecast, not {horizon!r}.")
+    found = findings_of(fit, Rule.checked(threshold, cutoff, fdr), level, hide_below)
+    data, outcome = found.data, verdict(fit)
+    quantile, quantile_columns = quantile_section(fit, quantile_fit, found)
+    forecast, future = _forecast(fit, found, horizon)
+    ranks, rank_notes = _ranks(fit, data, level)
+    checks, cautions = residual_checks(fit)
+
+    payload = payload_of(found, ranks.assign(**quantile_columns), future)
+    payload["curves"] = [[name, columns_of(curve)] for name, curve in curves_of(fit, level).items()]
+    payload["converged"] = bool(outcome.converged)
+    payload["labels"] = {"exceedance": f"Probability above {found.rule.threshold:g}"}
+    payload["quantile"] = {column: name for column, name, _ in quantile["maps"][1:]} if quantile else {}
+    payload["labels"]["main"] = quantile["maps"][0][1] if quantile else ""
+    latest = found.in_period(found.latest)
+    context = {
+        "title": "Disease risk by area" if title is None else title,
+        "subtitle": wording.subtitle(data, info(fit)["model"]),
+        "summary": payload["summaries"][found.latest],
+        "rule": wording.rule_text(found.rule),
+        "trust": wording.trust(outcome.converged, list(outcome.problems), cautions),
+        "meaning": wording.meaning(data),
+        "hiding": wording.hiding(hide_below),
+        "flagged_names": "; ".join(latest["name"][latest["flagged"]]),
+        "level": wording.percent(level),
+        "threshold": f"{found.rule.threshold:g}",
+        "periods": None if data.periods is None else data.n_periods,
+        "latest": found.latest,
+        "has_map": payload["map"] is not None,
+        "curves": [name for name, _ in payload["curves"]],
+        "quantile": quantile,
+        "forecast": forecast,
+        "methods": methods_of(fit, found, checks, rank_notes),
+        "payload": Markup(to_script(payload)),
+        "style": Markup(_asset("report.css")),
+        "library": Markup(f"/*\n{_asset('vendor/d3.LICENSE')}*/\n{_asset('vendor/d3.min.js')}"),
+        "script": Markup("\n".join(_asset(f"{name}.js") for name in _SCRIPTS)),
+    }
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    with ExitStack() as writing:
+        scratch = writing.enter_context(atomic_path(target))
+        context["geopackage"] = _geopackage(found, outcome.converged, target.with_suffix(".gpkg"), writing)
+        scratch.write_text(environment.from_string(_asset("report.html")).render(context), encoding="utf-8")
+    return target
+
+
+def _asset(name: str) -> str:
+    return files("bayesmap.reporting").joinpath(f"assets/{name}").read_text(encoding="utf-8")
+
+
+def _ranks(fit: Any, data: Cells, level: float) -> tuple[pd.DataFrame, list[str]]:
+    """Rank the areas, from evenly thinned draws when sorting all of them would take long."""
+    draws = cell_draws(fit)
+    size = draws.shape[0] * draws.shape[1]
+    step = max(min(-(-draws.size // _RANKED_VALUES), size // _FEWEST_RANKED_DRAWS), 1)
+    thinned = draws[:, ::step]
+    table = rank_table(thinned, data, level)[["median", "lower", "upper"]]
+    notes = [f"Ranks use {np.prod(thinned.shape[:2]):,} of the {size:,} draws."] if step > 1 else []
+    return table.set_axis(["rank", "rank_lower", "rank_upper"], axis=1), notes
+
+
+def _forecast(
+    fit: Any, found: Findings, horizon: int | None
+) -> tuple[dict[str, Any] | None, pd.DataFrame | None]:
+    """Return the forecast section and its table. A fit that cannot be projected gives the reason."""
+    if found.data.periods is None and horizon:
+        raise InputError("A forecast needs data with periods. Name the time column, or leave out horizon.")
+    if found.data.periods is None or horizon == 0:
+        return None, None
+    from bayesmap.analysis.forecast import forecast
+
+    try:
+        result = forecast(fit, horizon or min(max(found.data.n_periods // 4, 1), 4))
+    except InputError as error:
+        return {"period": None, "reason": str(error)}, None
+    table = result.table(level=found.level, threshold=found.rule.threshold)
+    return {"period": str(table.index.unique("time")[0]), "notes": list(result.notes)}, table
+
+
+def _geopackage(found: Findings, converged: bool, beside: Path, writing: ExitStack) -> dict[str, str | None]:
+    """Embed the GeoPackage, or stage it to land beside the report."""
+    if found.data.geometry is None:
+        return {
+            "embedded": None,
+            "beside": None,
+            "note": "There is no GeoPackage, because the data have no polygons.",
+        }
+    with tempfile.TemporaryDirectory() as folder:
+        write_layers(found, converged, Path(folder, "areas.gpkg"))
+        content = Path(folder, "areas.gpkg").read_bytes()
+    if len(content) <= _EMBED_UP_TO:
+        return {"embedded": packed(content), "beside": None, "note": "The downloads are inside this file."}
+    writing.enter_context(atomic_path(beside)).write_bytes(content)
+    note = (
+        f"The GeoPackage ({len(content) / 1e6:,.0f} MB) is too large to go inside this file. It is {beside.name}, "
+        "in the same folder: send it along if you forward the report."
+    )
+    return {"embedded": None, "beside": beside.name, "note": note}

@@ -1,0 +1,264 @@
+"""Maps, interval plots and time series of a fit's relative risks."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmap.analysis.findings import area_names
+from bayesmap.analysis.risks import exceedance, risks
+from bayesmap.data.cells import Cells
+from bayesmap.errors import InputError, listing, require_choice
+from bayesmap.posterior import data_of, verdict
+from bayesmap.reporting.choropleth import choropleth
+from bayesmap.reporting.scales import tick_label
+from bayesmap.reporting.wording import percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_INK, _HIGH, _LOW, _GRAY, _FORECAST = "#22384a", "#b2182b", "#2166ac", "#7b8b99", "#8a5a9e"
+_LABELS = {
+    "mean": "Relative risk (posterior mean)",
+    "median": "Relative risk (posterior median)",
+    "lower": "Relative risk (lower limit)",
+    "upper": "Relative risk (upper limit)",
+    "smr": "Raw ratio",
+    "quantile_risk": "Quantile risk",
+}
+
+
+def risk_map(
+    fit: Any,
+    *,
+    column: str = "mean",
+    time: object = None,
+    level: float = 0.95,
+    limits: tuple[float, float] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Map a column of `risks`, on a log scale centered at 1. Areas with no data show the model's prediction.
+
+    Parameters
+    ----------
+    fit
+        A fit whose data have polygons.
+    column
+        "mean", "median", "lower", "upper", "smr", or a quantile model's "quantile_risk".
+    time
+        The period; by default the latest with data.
+    level
+        The probability of the interval whose limits are "lower" and "upper".
+    limits
+        The ends of the color scale.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
+    data, table = data_of(fit), risks(fit, level=level)
+    require_choice("column", column, [name for name in _LABELS if name in table])
+    rows, title = _one_period(table, data, time)
+    ax = choropleth(rows[column], data, limits=limits, title=title, label=_LABELS[column], ax=ax)
+    return mark_unconverged(ax, fit)
+
+
+def exceedance_map(
+    fit: Any,
+    *,
+    threshold: float = 1.0,
+    direction: str = "above",
+    time: object = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Map the probability that each area's relative risk is beyond a threshold.
+
+    Parameters
+    ----------
+    fit
+        A fit whose data have polygons.
+    threshold, direction
+        One relative risk, and "above" or "below" it.
+    time
+        The period; by default the latest with data.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
+    if np.ndim(threshold):
+        raise InputError(f"A map shows one threshold, not {threshold!r}. Draw one map for each.")
+    data = data_of(fit)
+    rows, title = _one_period(exceedance(fit, threshold=threshold, direction=direction), data, time)
+    label = f"Probability of a risk {direction} {threshold:g}"
+    ax = choropleth(rows["probability"], data, scale="probability", title=title, label=label, ax=ax)
+    return mark_unconverged(ax, fit)
+
+
+def intervals(
+    fit: Any, *, level: float = 0.95, time: object = None, top: int | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot each area's relative risk with its interval, from the highest down. It needs no polygons.
+
+    Intervals wholly above 1 are red, and those wholly below 1 blue. Up to 100 areas are named.
+
+    Parameters
+    ----------
+    fit
+        A fit of any model.
+    level
+        The probability of the intervals.
+    time
+        The period; by default the latest with data.
+    top
+        Show only this many of the highest risks.
+    ax
+        The axes to draw on; by default those of a new figure.
+    """
+    import matplotlib.pyplot as plt
+
+    if top is not None and (not isinstance(top, int | np.integer) or top < 1):
+        raise InputError(f"top must be a whole number of at least 1, not {top!r}.")
+    data = data_of(fit)
+    rows, title = _one_period(risks(fit, level=level), data, time)
+    rows = rows.assign(name=area_names(data)).sort_values("mean", ascending=False).iloc[:top]
+    named, place = len(rows) <= 100, np.arange(1, len(rows) + 1)
+    if ax is None:
+        ax = plt.subplots(figsize=(6.5, 1.2 + 0.17 * len(rows) if named else 6), layout="constrained")[1]
+    color = np.select([rows["lower"] > 1, rows["upper"] < 1], [_HIGH, _LOW], _GRAY).tolist()
+    ax.hlines(place, rows["lower"], rows["upper"], colors=color, linewidth=1.5 if named else 0.4)
+    ax.scatter(rows["mean"], place, c=color if named else _INK, s=14 if named else 1, zorder=3)
+    ax.axvline(1, color=_INK, linestyle="--", linewidth=0.8)
+    ax.set(xscale="log", xlabel=f"Relative risk, with its {percent(level)} interval", ylim=(len(rows) + 1, 0))
+    _plain_log_ticks(ax.xaxis)
+    if named:
+        ax.set_yticks(place, rows["name"], fontsize="small", parse_math=False)
+    else:
+        ax.set_ylabel("Areas, from the highest risk")
+    ax.set_title(title or "")
+    ax.spines[["top", "right"]].set_visible(False)
+    return mark_unconverged(ax, fit)
+
+
+def series(fit: Any, areas: object = None, *, level: float = 0.95, forecast: Any = None) -> "Figure":
+    """Plot areas' relative risks over time, with their bands and raw ratios, one panel for each area.
+
+    Parameters
+    ----------
+    fit
+        A space-time fit.
+    areas
+        One id or several; by default the six areas with the highest risk in the latest period with data.
+    level
+        The probability of the bands.
+    forecast
+        The number of periods to forecast, or a result of `forecast`. Its line is the median.
+    """
+    import matplotlib.pyplot as plt
+
+    data = data_of(fit)
+    if data.periods is None:
+        raise InputError(
+            "A time series needs a space-time fit. Give AreaData a time column, or use intervals."
+        )
+    table = risks(fit, level=level)
+    chosen = _positions(areas, data, _one_period(table, data, None)[0]["mean"].to_numpy())
+    if isinstance(forecast, int | np.integer):
+        from bayesmap.analysis.forecast import forecast as project
+
+        forecast = project(fit, int(forecast)) if forecast else None
+    future = None if forecast is None else forecast.table(level=level)
+    labels = [*data.periods, *([] if future is None else future.index.unique("time"))]
+    columns = min(len(chosen), 3)
+    rows = -(-len(chosen) // columns)
+    size = (max(3.6 * columns, 6.5), 2.4 * rows + 0.8)
+    figure, grid = plt.subplots(rows, columns, figsize=size, sharey=True, squeeze=False, layout="constrained")
+    ticks = range(0, len(labels), -(-len(labels) // (3 if isinstance(labels[0], str) else 5)))
+    names = area_names(data)
+    for ax, position in zip(grid.flat, chosen, strict=False):
+        area = data.areas[position]
+        _draw_series(ax, table.xs(area), None if future is None else future.xs(area), level)
+        ax.set_title(names[position], fontsize="medium", parse_math=False)
+        ax.set_xticks(ticks, [str(labels[t]) for t in ticks])
+    for ax in grid.flat[len(chosen) :]:
+        ax.remove()
+    first = mark_unconverged(grid[0, 0], fit)
+    _plain_log_ticks(first.yaxis)
+    figure.supylabel("Relative risk", fontsize="medium")
+    figure.legend(*first.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def _draw_series(ax: "Axes", past: pd.DataFrame, future: pd.DataFrame | None, level: float) -> None:
+    time = np.arange(len(past))
+    ax.set_yscale("log")
+    ax.plot(time, past["mean"], color=_INK, label="Posterior mean")
+    band: dict[str, Any] = {"alpha": 0.18, "linewidth": 0}
+    ax.fill_between(
+        time, past["lower"], past["upper"], color=_INK, label=f"{percent(level)} interval", **band
+    )
+    raw = past["smr"].where(past["smr"] > 0)
+    ax.plot(time, raw, "o", color=_GRAY, markerfacecolor="white", markersize=3.5, label="Raw ratio (zero: ▽)")
+    zero = time[past["smr"] == 0]  # has no logarithm, so it lies on the axis
+    ax.plot(
+        zero,
+        np.full(len(zero), 0.02),
+        "v",
+        color=_GRAY,
+        mfc="white",
+        ms=4,
+        transform=ax.get_xaxis_transform(),
+    )
+    if future is not None:
+        joined = pd.concat([past.iloc[-1:].assign(median=past["mean"].iloc[-1]), future])
+        ahead = time[-1] + np.arange(len(joined))
+        ax.plot(ahead, joined["median"], "--", color=_FORECAST, label="Forecast")
+        ax.fill_between(ahead, joined["lower"], joined["upper"], color=_FORECAST, **band)
+    ax.axhline(1, color=_GRAY, linestyle=":", linewidth=0.8)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _positions(areas: object, data: Cells, latest_risk: np.ndarray) -> np.ndarray:
+    if areas is None:
+        return np.argsort(-latest_risk)[:6]
+    wanted = pd.Index(list(areas) if isinstance(areas, Iterable) and not isinstance(areas, str) else [areas])
+    positions = data.areas.astype(str).get_indexer(wanted.astype(str))
+    if not len(wanted) or (positions < 0).any():
+        cause = (
+            f"The fit has no areas {listing(wanted[positions < 0])}" if len(wanted) else "No area was given"
+        )
+        raise InputError(f"{cause}. Give ids, such as {listing(data.areas[:3])}.")
+    return positions
+
+
+def _one_period(table: pd.DataFrame, data: Cells, time: object) -> tuple[pd.DataFrame, str | None]:
+    """Return a period's rows by area, and its label."""
+    if data.periods is None:
+        if time is not None:
+            raise InputError(f"The fit has no periods, so time={time!r} cannot be shown. Leave it out.")
+        return table, None
+    labels = [str(period) for period in data.periods]
+    if time is None:
+        time = labels[data.period_of_cell[data.in_likelihood].max(initial=0)]
+    if str(time) not in labels:
+        raise InputError(f"The fit has no period {time!r}. Its periods run from {labels[0]} to {labels[-1]}.")
+    return table.xs(data.periods[labels.index(str(time))], level="time"), str(time)
+
+
+def _plain_log_ticks(axis: Any) -> None:
+    """Label a log axis 0.5, 1, 2 and not in powers of ten."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    steps = (1.0,) if high / low > 300 else (1.0, 2.0, 5.0)
+    axis.set_major_locator(ticker.MaxNLocator(5) if high / low < 6 else ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(lambda value, _: tick_label(value, digits=3))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def mark_unconverged(ax: "Axes", fit: Any) -> "Axes":
+    """Stamp a plot whose fit has not converged."""
+    if not verdict(fit).converged:
+        box = {"facecolor": _HIGH, "linewidth": 0}
+        ax.text(
+            0.01, 0.99, "Not converged", transform=ax.transAxes, va="top", color="white", bbox=box, zorder=9
+        )
+    return ax

@@ -1,0 +1,123 @@
+"""The report's first screen, in plain words."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesmap.analysis.findings import STATUSES, Findings
+from bayesmap.analysis.flags import Rule
+from bayesmap.data.cells import Cells
+
+_REFERENCE = {
+    "internal": "the rates of the whole region",
+    "baseline": "the region's rates in the baseline window",
+    "external": "the reference rates",
+}
+
+
+def counted(number: int, noun: str) -> str:
+    """Write "1 area" or "2 areas"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    """Write a setting such as 0.975 as a percentage, without rounding it."""
+    return f"{100 * share:.10g}%"
+
+
+def subtitle(data: Cells, model: str) -> str:
+    """Say what the report covers."""
+    parts = [counted(data.n_areas, "area")]
+    if data.periods is not None:
+        parts.append(f"{counted(data.n_periods, 'period')}, {data.periods[0]} to {data.periods[-1]}")
+    return " · ".join([*parts, f"{model} model"])
+
+
+def rule_text(rule: Rule) -> str:
+    """Say when an area is flagged."""
+    raised = f"its relative risk is above {rule.threshold:g}"
+    if rule.cutoff is not None:
+        return (
+            f"An area is flagged when there is at least a {percent(rule.cutoff)} probability that {raised}."
+        )
+    assert rule.fdr is not None
+    return (
+        f"Areas are flagged in order of the probability that their relative risk is above {rule.threshold:g}, "
+        f"for as long as no more than {percent(rule.fdr)} of the flags are expected to be false "
+        "(the false discovery rate)."
+    )
+
+
+def meaning(data: Cells) -> str:
+    """Say what a relative risk is relative to."""
+    source = f" from {_REFERENCE[data.standardization]}" if data.standardization in _REFERENCE else ""
+    return f"A relative risk of 1 means as many cases as expected{source}, and 2 means twice as many."
+
+
+def hiding(hide_below: int | None) -> str:
+    """Say which counts are hidden."""
+    if hide_below is None:
+        return ""
+    counts = "Counts of 1" if hide_below == 2 else f"Counts from 1 to {hide_below - 1}"
+    return f"{counts} are hidden, with the counts, ratios and totals that would reveal them."
+
+
+def summaries(found: Findings) -> list[dict[str, Any]]:
+    """Return each period's headline, its sentences on false flags and missing data, and its alert counts."""
+    data = found.data
+    flagged, false, probability, status = (
+        found.table[name].to_numpy().reshape(data.n_areas, -1).T
+        for name in ("flagged", "expected_false", "exceedance", "status")
+    )
+    judged = data.in_likelihood.reshape(data.n_areas, -1).sum(axis=0)
+    result = []
+    for t in range(data.n_periods):
+        period = "" if data.periods is None else str(data.periods[t])
+        tally = {name: int((status[t] == name).sum()) for name in STATUSES}
+        errors = _errors(false[t].sum(), probability[t][flagged[t]], found.rule)
+        headline = _headline(int(flagged[t].sum()), data.n_areas) if judged[t] else "There are no data"
+        gaps = _gaps(data.n_areas - int(judged[t]), tally["unreported"])
+        headline += f" in {period}" if period else ""
+        result.append({"period": period, "headline": headline, "errors": errors, "gaps": gaps, **tally})
+    return result
+
+
+def _headline(flagged: int, areas: int) -> str:
+    if not flagged:
+        return f"None of the {areas:,} areas is flagged"
+    return f"{flagged:,} of {counted(areas, 'area')} {'is' if flagged == 1 else 'are'} flagged"
+
+
+def _errors(false: float, probability: np.ndarray, rule: Rule) -> str:
+    if not len(probability):
+        return "No flag does not mean no problem: small counts can leave a raised risk uncertain."
+    amount = "under 0.1" if false < 0.1 else f"{false:.1f}" if false < 10 else f"{false:,.0f}"
+    text = f"The expected number of false flags is {amount}."
+    if rule.fdr is not None and probability.min() < 0.99:
+        text += (
+            f" The least certain flag has a probability of {np.floor(100 * probability.min() + 1e-9):.0f}%."
+        )
+    return text
+
+
+def _gaps(missing: int, unreported: int) -> str:
+    if not missing:
+        return ""
+    text = f"{counted(missing, 'area')} {'has' if missing == 1 else 'have'} no data and cannot be flagged."
+    if unreported:
+        text += (
+            f" {counted(unreported, 'earlier alert')} there {'stays' if unreported == 1 else 'stay'} open."
+        )
+    return text
+
+
+def trust(converged: bool, problems: list[str], cautions: list[str]) -> dict[str, Any]:
+    """Say whether the fit can be trusted, given its convergence problems and its failed residual checks."""
+    if not converged:
+        text = "It has not converged, so another run could flag other areas. Ask for a longer run."
+        return {"kind": "failed", "title": "The fit cannot be trusted.", "text": text, "points": problems}
+    if cautions:
+        text = "The fit converged, but the model does not describe these data in every way:"
+        return {"kind": "caution", "title": "Read with care.", "text": text, "points": cautions}
+    text = "It converged: another run would give nearly the same numbers."
+    return {"kind": "passed", "title": "The fit passed its checks.", "text": text, "points": []}
