@@ -12,8 +12,11 @@ _MODULES = {"classical": "classical", "datasets": "datasets", "models": "models"
 _NAMES = {
     "data.area_data": ("AreaData",),
     "data.graph": ("Graph",),
+    "data.people": ("People",),
+    "analysis.smooths": ("smooth",),
     "errors": ("ConvergenceWarning", "InputError"),
     "priors": ("Prior",),
+    "likelihoods.nbmq": ("NBMQ",),
     "sampling.run": ("fit", "sample"),
     "sampling.storage": ("load", "save"),
     "posterior": ("info", "verdict"),

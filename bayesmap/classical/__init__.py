@@ -8,6 +8,8 @@ _EXPORTS = {
     "empirical_bayes": "poisson_gamma",
     "robust_nb": "nbmq_single",
     "nbmq": "nbmq_ensemble",
+    "pql": "pql_fit",
+    "two_step": "indicar_fit",
 }
 __all__ = list(_EXPORTS)
 

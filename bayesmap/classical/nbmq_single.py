@@ -1,4 +1,4 @@
-"""Robust negative binomial regression, and its M-quantile at one level (Chambers, Dreassi and Salvati 2014)."""
+"""Robust negative binomial regression at one level q (Chambers, Dreassi and Salvati 2014)."""
 
 from dataclasses import dataclass, replace
 
@@ -90,8 +90,8 @@ def robust_nb(
     theta
         The shape, if it is known. Infinity gives robust Poisson regression.
     leverage
-        Weights w(x) that limit the pull of unusual covariates: "hat" for sqrt(1 - h), with h the diagonal
-        of the hat matrix, or a Series of positive weights on the index of the results.
+        Weights w(x) that limit the pull of unusual covariates: "hat" for sqrt(1 - h), with h the
+        diagonal of the hat matrix, or a Series of positive weights on the index of the results.
 
     Returns
     -------

@@ -9,6 +9,7 @@ from numba import njit
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+from pytensor.raise_op import Assert
 from pytensor.tensor import TensorVariable
 
 from bayesmap.likelihoods.huber_ops import KernelOp, expected_psi
@@ -55,7 +56,14 @@ def _numba_potential(op: MQuantilePotential, node: Apply, **kwargs: Any) -> tupl
     return m_quantile_potential, op.cache_key
 
 
-def potential_of(eta: TensorVariable, potential: Potential) -> TensorVariable:
-    """Return each cell's potential at each level. It is not a log density."""
+def potential_of(eta: TensorVariable, potential: Potential, counts: Any = None) -> TensorVariable:
+    """Return each cell's potential at each level. It is not a log density.
+
+    `counts` is the model's data container, if it has one. Other counts would need their own theta and
+    calibration, so evaluation stops if they are swapped in.
+    """
+    if counts is not None:
+        same = Assert("An NBMQ model is calibrated to its own counts. Build it again for other counts.")
+        eta = same(eta, pt.all(pt.eq(counts, potential.count)))
     op = MQuantilePotential(potential.c)
     return op(eta, potential.count, potential.q, potential.theta, potential.cells, potential.tables)

@@ -30,7 +30,7 @@ class NoSolutionError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Exact counts, log expected counts, the design, leverage weights, Huber's c, and theta if it is given."""
+    """Exact counts, log expected counts, the design, leverage weights, Huber's c, and theta if given."""
 
     count: np.ndarray
     offset: np.ndarray

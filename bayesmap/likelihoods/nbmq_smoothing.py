@@ -1,4 +1,4 @@
-"""Spatial averages of the areas' M-quantile coefficients (Chambers, Dreassi and Salvati 2014, section 4.2)."""
+"""Spatial averages of the areas' M-quantile coefficients (Chambers, Dreassi and Salvati 2014)."""
 
 from numbers import Real
 
@@ -39,8 +39,8 @@ def _kernel_weights(data: Cells, bandwidth: float) -> sparse.csr_array:
     tree = KDTree(_centroids(data))
     if tree.count_neighbors(tree, _REACH * bandwidth) > _MOST_PAIRS:
         raise InputError(
-            f"A bandwidth of {bandwidth:g} links more than {_MOST_PAIRS:,} pairs of areas. Use a smaller one; "
-            "it is in kilometers if the map has a reference system."
+            f"A bandwidth of {bandwidth:g} links more than {_MOST_PAIRS:,} pairs of areas. Use a smaller "
+            "one; it is in kilometers if the map has a reference system."
         )
     pairs = tree.sparse_distance_matrix(tree, _REACH * bandwidth, output_type="ndarray")
     if len(pairs) == data.n_areas:

@@ -1,0 +1,147 @@
+"""The M-quantile models: a generalized posterior at each level, and each area's unknown level."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import softmax
+
+from bayesmap.data.cells import Cells
+from bayesmap.errors import InputError
+from bayesmap.likelihoods.counts import Poisson
+from bayesmap.likelihoods.nbmq_regression import Solution
+from bayesmap.models.nbmq_calibration import Calibration
+from bayesmap.models.nbmq_sampler import draw_coefficients, pick_levels
+from bayesmap.models.spec import Draws, Spec
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+_DEFAULT_TUNE = 210
+_CHUNK_VALUES = 100_000
+LARGEST_LOG_RISK = 80.0  # Keeps a wild extrapolation finite, in single precision too.
+
+
+class EnsembleCounts(Poisson):
+    """Given its own risk, an area's count is Poisson. But the curves were not fitted by that likelihood."""
+
+    name, code, is_density = "nbmq", None, False
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class MQuantileSpec(Spec):
+    """`solutions` are the classical fits on `grid`, and then at the reported level if that is not on it.
+
+    `reported` is that level's position. With an empty grid there is no ensemble. A spatial model has
+    one of two averaging matrices: `borrowing` makes the levels' prior, and `averaging` acts on their draws.
+    """
+
+    solutions: tuple[Solution, ...]
+    grid: np.ndarray
+    reported: int
+    borrowing: sparse.csr_array | None = None
+    averaging: sparse.csr_array | None = None
+
+    @property
+    def has_own_sampler(self) -> bool:  # type: ignore[override]
+        return self.coefficients.is_gaussian
+
+    def obstacle(self) -> str | None:
+        return None if self.has_own_sampler else "it needs normal or flat priors on the coefficients"
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        return Calibration.of(self.solutions)
+
+    def evidence(self, log_curves: Any, curves: Any) -> Any:
+        """Each count's Poisson log likelihood on curves over (..., cell, level); zero where there is none."""
+        used = self.data.in_likelihood
+        count, expected = (
+            np.where(used, part, 0.0)[:, None] for part in (self.data.count, self.data.expected)
+        )
+        return log_curves * count - curves * expected
+
+    @cached_property
+    def log_level_prior(self) -> np.ndarray | float:
+        """Uniform, or equation 13 applied to distributions over (cell, level).
+
+        The neighbors bring their levels' posteriors at the classical curves, and the area itself a uniform
+        distribution, so that its own count is used only once.
+        """
+        if self.borrowing is None:
+            return 0.0
+        log_curves = self._log_curves(self.calibration.estimate[: len(self.grid)])
+        posteriors = softmax(self.evidence(log_curves, np.exp(log_curves)), axis=1)
+        own = self.borrowing.diagonal()
+        return np.log(own[:, None] / len(self.grid) + (self.borrowing - sparse.diags_array(own)) @ posteriors)
+
+    def _log_curves(self, betas: np.ndarray) -> np.ndarray:
+        """Log risks over (..., cell, level), sorted so that the curves do not cross."""
+        log_curves = np.minimum(self.design.matrix @ betas.swapaxes(-1, -2), LARGEST_LOG_RISK)
+        log_curves.sort(axis=-1)
+        return log_curves
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return super().coords | ({"q": self.grid} if len(self.grid) else {})
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        ensemble = {"beta_curve": ("q", "coefficient"), "q_area": self.data.dims} if len(self.grid) else {}
+        return super().dims | {"quantile_risk": self.data.dims} | ensemble
+
+    @property
+    def unmonitored(self) -> set[str]:
+        return {"q_area"}  # An extreme area's is the same in every draw.
+
+    def constants(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        theta = np.array([fit.theta for fit in self.solutions])
+        curve = {"theta_curve": (("q",), theta[: len(self.grid)])} if len(self.grid) else {}
+        return {"theta": ((), np.array(theta[self.reported])), **curve}
+
+    def build(self) -> "pm.Model":
+        from bayesmap.models.nbmq_symbolic import build
+
+        return build(self)
+
+    def draw(self, *, draws: int, tune: int | None, chains: int, seed: int) -> dict[str, np.ndarray]:
+        rng = np.random.default_rng(seed)
+        betas = draw_coefficients(
+            self.calibration, self.coefficients, chains, tune or _DEFAULT_TUNE, draws, rng
+        )
+        beta, shape = betas[:, :, self.reported], (chains, draws, *self.data.shape)
+        surface = np.exp(np.minimum(beta @ self.design.matrix.T, LARGEST_LOG_RISK)).reshape(shape)
+        made = {"beta": beta, "quantile_risk": surface, "relative_risk": surface}
+        if len(self.grid):
+            curves = betas[:, :, : len(self.grid)]
+            q, risk = self._draw_areas(curves.reshape(-1, *curves.shape[2:]), rng)
+            made |= {"beta_curve": curves, "q_area": q.reshape(shape), "relative_risk": risk.reshape(shape)}
+        return made
+
+    def _draw_areas(self, betas: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's level and risk, for coefficients over (draw, level, coefficient)."""
+        n, grid = self.data.n_cells, self.grid
+        q, risk = np.empty((2, len(betas), n))
+        size = max(1, _CHUNK_VALUES // (n * len(grid)))
+        for start in range(0, len(betas), size):
+            part = slice(start, start + size)
+            log_curves = self._log_curves(betas[part])
+            curves = np.exp(log_curves)
+            weights = (self.evidence(log_curves, curves) + self.log_level_prior).reshape(-1, len(grid))
+            curves, rows = curves.reshape(weights.shape), np.arange(len(weights))
+            picked = pick_levels(weights, rng.random(len(rows)))
+            q[part], value = grid[picked].reshape(-1, n), curves[rows, picked]
+            if self.averaging is not None:
+                q[part] = (self.averaging @ q[part].T).T
+                place = np.interp(q[part].ravel(), grid, np.arange(len(grid)))
+                below = np.minimum(place.astype(int), len(grid) - 2)
+                value = curves[rows, below] + (place - below) * (
+                    curves[rows, below + 1] - curves[rows, below]
+                )
+            risk[part] = value.reshape(-1, n)
+        return q, risk
+
+    def project(self, draws: Draws, future: Cells, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        raise InputError("The M-quantile models have no effect of time to continue. Forecast with spacetime.")
