@@ -1,6 +1,7 @@
 """One analysis, whether it came from flags or from a TOML file."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -38,13 +39,24 @@ class Analysis:
             raise InputError("Give either a table of counts or the name of an example dataset.")
         if "year" in self.data and "table" in self.data:
             raise InputError("year selects from an example dataset. For your own table, name a time column.")
-        if "area_table" in self.data and self.model.get("name") != "indicar":
-            raise InputError("An area table goes only with the model indicar. Put covariates in the table.")
+        if self.data.keys() & {"area_table", "exposure"} and not self._has_people:
+            raise InputError("area_table and exposure go only with a table of people and the model indicar.")
         if taken := sorted(_NOT_OPTIONS & self.options.keys()):
             raise InputError(f"{listing(taken)} is a setting of its own, not one of the model's options.")
         _require_at_least(0, seed=self.seed)
         _require_at_least(1, **{key: value for key, value in self.sampling.items() if type(value) is int})
         check_report(self.report)
+
+    @property
+    def _has_people(self) -> bool:
+        return "table" in self.data and self.model.get("name") == "indicar"
+
+    def protect_inputs(self, out: Path, names: Iterable[str]) -> None:
+        """Refuse to go on if one of these files in `out` is an input."""
+        written = {(out / name).resolve() for name in names}
+        for source in self.data.values():
+            if isinstance(source, Path) and source.resolve() in written:
+                raise InputError(f"The results would overwrite the input {source}. Choose another --out.")
 
     def load_data(self) -> "Cells":
         """Read the table and the map."""
@@ -55,6 +67,11 @@ class Analysis:
             keywords["reference_rates"] = float(keywords["reference_rates"])
         if "dataset" in keywords:
             return _example(**keywords)
+        for key in ("area", "count"):
+            if key not in keywords:
+                raise InputError(f"Name the table's {key} column: --{key} COL, or {key} under [data].")
+        if self._has_people:
+            return _people(keywords)
 
         from bayesmap.data.area_data import AreaData
 
@@ -112,12 +129,21 @@ def _require_at_least(least: int, **values: int | None) -> None:
             raise InputError(f"{name} must be {least} or more, not {value}.")
 
 
+def _people(keywords: dict[str, Any]) -> "Cells":
+    from bayesmap.data.people import People
+
+    exposures = [keywords.pop(key) for key in ("exposure", "population", "expected") if key in keywords]
+    if len(exposures) > 1:
+        raise InputError(f"People have one column of exposure, not {listing(exposures)}.")
+    return People(**keywords, exposure=exposures[0] if exposures else None)
+
+
 def _example(dataset: str, year: int | None = None, **keywords: Any) -> "Cells":
     from bayesmap import datasets
 
-    require_choice("dataset", dataset, datasets.NAMES)
+    require_choice("dataset", dataset, (*datasets.NAMES, "registry"))
     if year is None:
         return getattr(datasets, dataset)(**keywords)
-    if dataset in ("scotland", "tokyo"):
+    if dataset in ("scotland", "tokyo", "registry"):
         raise InputError(f"The dataset {dataset} has a single period: leave out year.")
     return getattr(datasets, dataset)(year, **keywords)

@@ -29,7 +29,9 @@ def read_analysis(path: Path) -> Analysis:
     try:
         version = document.pop("format", FORMAT)
         if version != FORMAT:
-            raise InputError(f"This bayesmap reads format {FORMAT}, not {version!r}. Upgrade bayesmap.")
+            newer = isinstance(version, int) and version > FORMAT
+            remedy = "Upgrade bayesmap." if newer else f"Write format = {FORMAT}, without quotes."
+            raise InputError(f"This bayesmap reads format {FORMAT}, not {version!r}. {remedy}")
         sections = {name: _take_table(document, name) for name in _SECTIONS}
         options, prior = _take_table(sections["model"], "options"), _take_table(sections["model"], "prior")
         top = {"out": path.parent / "results" / path.stem} | _checked("", document, path.parent)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 RECORD = "run.json"
 _FORMAT = 1
-_OPTIONAL = ("forecast.csv", "risks.gpkg", "report.gpkg")
+_OPTIONAL = ("forecast.csv", "smooths.csv", "risks.gpkg", "report.gpkg")
 _FILES = ("fit.nc", "risks.csv", "parameters.csv", "alerts.json", "report.html", RECORD, *_OPTIONAL)
 
 
@@ -26,10 +26,7 @@ def carry_out(analysis: Analysis) -> None:
     if out is None:
         raise InputError("Give --out DIR, the folder for the results.")
     require_writable(out)
-    written = {(out / name).resolve() for name in _FILES}
-    for source in analysis.data.values():
-        if isinstance(source, Path) and source.resolve() in written:
-            raise InputError(f"The results would overwrite the input {source}. Choose another --out.")
+    analysis.protect_inputs(out, _FILES)
     if "quantile_fit" in analysis.report:
         fit_path(analysis.report["quantile_fit"])
     data = analysis.load_data()
@@ -47,9 +44,12 @@ def carry_out(analysis: Analysis) -> None:
 
 def write_summaries(fit: Any, settings: dict[str, Any], staging: Path, out: Path) -> None:
     """Stage every file that is made from a fit, and the removal of those that only an earlier run had."""
+    import pandas as pd
+
     from bayesmap.analysis.alerts import write_alerts
     from bayesmap.analysis.disclosure import hide_small_counts
     from bayesmap.analysis.risks import parameters, risks
+    from bayesmap.analysis.smooths import smooth, splines_of
     from bayesmap.posterior import data_of
     from bayesmap.reporting.page import report
     from bayesmap.tables import write_csv
@@ -62,6 +62,8 @@ def write_summaries(fit: Any, settings: dict[str, Any], staging: Path, out: Path
     write_csv(hide_small_counts(risks(fit, **summary), hide_below), staging / "risks.csv")
     write_csv(parameters(fit, **level), staging / "parameters.csv")
     write_alerts(fit, staging / "alerts.json", **rule)
+    if curves := {spline.variable: smooth(fit, spline.variable, **level) for spline in splines_of(fit)}:
+        write_csv(pd.concat(curves, names=["variable", "value"]), staging / "smooths.csv")
     if settings.get("forecast"):
         from bayesmap.analysis.forecast import forecast
 

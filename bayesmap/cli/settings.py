@@ -42,8 +42,9 @@ TABLE = _section(
     ("decimal", str, "The decimal mark, where the file leaves it open: . or ,", "MARK"),
     ("encoding", str, "The table's encoding, such as cp1250.", "NAME"),
     ("sheet", str, "The sheet of a workbook.", "NAME"),
+    ("exposure", str, "For indicar: each row's time at risk, or its number of people.", "COL"),
     ("area_table", Path, "For indicar, whose TABLE holds people: the areas' covariates.", "FILE"),
-    ("dataset", str, "An example in place of TABLE: sids, tokyo, st_louis, scotland, ohio, glasgow.", "NAME"),
+    ("dataset", str, "In place of TABLE: sids, tokyo, st_louis, scotland, ohio, glasgow, registry.", "NAME"),
     ("year", int, "One year of the example ohio or glasgow, or a period of sids or st_louis.", "YEAR"),
 )
 MAP = _section(

@@ -5,7 +5,7 @@ checked by hash; copies in ``$BAYESMAP_DATA/upstream`` are used first. Each func
 keywords on to `AreaData`, as in ``scotland(link_islands=True)``.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -13,7 +13,10 @@ from bayesmap.data.area_data import AreaData
 from bayesmap.datasets import originals
 from bayesmap.errors import InputError, listing, require_choice
 
-__all__ = ["glasgow", "ohio", "raw", "scotland", "sids", "st_louis", "tokyo"]
+if TYPE_CHECKING:
+    from bayesmap.data.people import People
+
+__all__ = ["glasgow", "ohio", "raw", "registry", "scotland", "sids", "st_louis", "tokyo"]
 
 NAMES = ("sids", "tokyo", "st_louis", "scotland", "ohio", "glasgow")
 
@@ -123,6 +126,16 @@ def glasgow(year: int | None = None, **options: Any) -> AreaData:
     return _join(
         table, polygons, options, area="IZ", count="observed", expected="expected", time=time, label="name"
     )
+
+
+def registry(**options: Any) -> "People":
+    """Simulated admissions of 20,000 patients in North Carolina, for `indicar`. Nobody in it is real.
+
+    The patients have `sex` and `age`, and the counties `deprivation`. Keywords go to `People`.
+    """
+    from bayesmap.datasets import simulated
+
+    return simulated.registry(**options)
 
 
 def _join(table: pd.DataFrame, polygons: Any, options: dict[str, Any], **columns: Any) -> AreaData:

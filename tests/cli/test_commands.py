@@ -188,3 +188,21 @@ def test_the_demo_runs_without_pymc(tmp_path, monkeypatch):
     assert not {"pymc", "pytensor", "arviz", "libpysal"} & set(json.loads(result.stdout.splitlines()[-1]))
     assert set(snapshot(tmp_path / "bayesmap-demo")) == FILES
     assert read("bayesmap-demo/risks.csv")["observed"].sum() == 667
+
+
+def test_a_table_of_people_goes_to_indicar(here):
+    rng = np.random.default_rng(1)
+    people = pd.DataFrame({"id": rng.choice(IDS, 2000), "age": rng.integers(20, 80, 2000), "years": 2.0})
+    people["cases"] = rng.poisson(2 * np.exp(0.02 * (people["age"] - 80)))
+    people.to_csv("people.csv", index=False)
+    pd.read_csv("counts.csv", dtype={"id": str})[["id", "x"]].to_csv("areas.csv", index=False)
+    line = (
+        "fit people.csv --area id --count cases --exposure years --area-table areas.csv --neighbors edges.csv"
+    )
+    assert bayesmap(f"{line} --model indicar --formula ~s(age)+x --seed 1 --out out") == 0
+    assert read("out/risks.csv")["observed"].sum() == people["cases"].sum()
+    assert "beta[x]" in set(pd.read_csv("out/parameters.csv")["parameter"])
+    curve = pd.read_csv("out/smooths.csv").query("variable == 'age'")
+    assert (
+        abs(curve["mean"] - 0.02 * (curve["value"] - people["age"].mean())) < curve["upper"] - curve["lower"]
+    ).all()
