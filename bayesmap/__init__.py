@@ -8,7 +8,13 @@ from typing import Any
 
 from bayesmap._version import __version__ as __version__
 
-_MODULES = {"classical": "classical", "datasets": "datasets", "models": "models", "plots": "reporting.plots"}
+_MODULES = {
+    "classical": "classical",
+    "datasets": "datasets",
+    "models": "models",
+    "studies": "studies",
+    "plots": "reporting.plots",
+}
 _NAMES = {
     "data.area_data": ("AreaData",),
     "data.graph": ("Graph",),
@@ -21,6 +27,7 @@ _NAMES = {
     "sampling.storage": ("load", "save"),
     "posterior": ("info", "verdict"),
     "analysis.risks": ("exceedance", "log_likelihood", "parameters", "predict_counts", "risks"),
+    "analysis.intervals": ("compare_exceedance", "compare_intervals"),
     "analysis.flags": ("flags",),
     "analysis.clusters": ("clusters",),
     "analysis.ranks": ("ranks",),
