@@ -18,6 +18,7 @@ _MODULES = {
 _NAMES = {
     "data.area_data": ("AreaData",),
     "data.graph": ("Graph",),
+    "data.graph_files": ("write_graph",),
     "data.people": ("People",),
     "analysis.smooths": ("smooth",),
     "errors": ("ConvergenceWarning", "InputError"),
@@ -27,6 +28,8 @@ _NAMES = {
     "sampling.storage": ("load", "save"),
     "posterior": ("info", "verdict"),
     "analysis.risks": ("exceedance", "log_likelihood", "parameters", "predict_counts", "risks"),
+    "analysis.compare": ("compare",),
+    "analysis.scores": ("kfold", "loo"),
     "analysis.intervals": ("compare_exceedance", "compare_intervals"),
     "analysis.flags": ("flags",),
     "analysis.clusters": ("clusters",),

@@ -56,15 +56,16 @@ def _summary(data: "Cells") -> list[str]:
     exact, degree = np.isfinite(data.count), data.graph.degree
     censored = int(data.is_censored.sum())
     lines = {
-        "Graph": f"{describe(data.graph)}; {degree.min()} to {degree.max()} neighbors each, {degree.mean():.1f} on average",
+        "Graph": f"{describe(data.graph)}; "
+        f"{degree.min()} to {degree.max()} neighbors each, {degree.mean():.1f} on average",
         "Ids": listing(data.areas, 3),
         "Periods": ""
         if data.periods is None
         else f"{data.n_periods:,}, from {data.periods[0]} to {data.periods[-1]}",
         "Counts": f"{exact.sum():,} exact ({np.sum(data.count == 0):,} of them zero), {censored:,} censored, "
         f"{data.n_cells - exact.sum() - censored:,} missing",
-        "Cases": f"{data.count[exact].sum():,.0f} observed and {np.nansum(data.expected[exact]):,.1f} expected "
-        f"({data.standardization}) where the count is exact",
+        "Cases": f"{data.count[exact].sum():,.0f} observed and {np.nansum(data.expected[exact]):,.1f} "
+        f"expected ({data.standardization}) where the count is exact",
     }
     kinds: dict[str, list[str]] = {"numbers": [], "categories": []}
     for name, values in data.covariates.items():

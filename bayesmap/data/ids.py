@@ -88,12 +88,13 @@ def look_up(names: Sequence[str], known: Sequence[str]) -> np.ndarray:
 
 def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
     """The known id that is spelled most like a name, if any is close."""
-    by_key = {_without_accents(other): other for other in known}
-    close = get_close_matches(_without_accents(name), by_key, n=1, cutoff=cutoff)
+    by_key = {without_accents(other): other for other in known}
+    close = get_close_matches(without_accents(name), by_key, n=1, cutoff=cutoff)
     return by_key[close[0]] if close else None
 
 
-def _without_accents(text: str) -> str:
+def without_accents(text: str) -> str:
+    """A folded name's first letters, for judging likeness only."""
     return "".join(c for c in unicodedata.normalize("NFD", fold(text[:80])) if not unicodedata.combining(c))
 
 

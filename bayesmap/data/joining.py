@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,18 +11,16 @@ import numpy as np
 import pandas as pd
 
 from bayesmap.data import limits
+from bayesmap.data.edge_ids import check_rowless, unlisted_islands
 from bayesmap.data.graph import Graph
 from bayesmap.data.ids import (
     UNKNOWN,
     canonical_order,
-    distinct,
     fold,
     in_order,
     look_up,
     match_ids,
-    nearest,
     unify,
-    with_suggestions,
 )
 from bayesmap.data.links import Links
 from bayesmap.data.neighbors import holds_shapes, name_positions, read_links
@@ -92,15 +91,19 @@ def join_map(table: Table, area: str, neighbors: Any, geometry: Any, options: Ma
     _drop_totals(table, column, known, notes)
     codes, names = table.labels(column)
     if listed is None and not links.complete:
-        known = known + _unlisted_islands(table, names, np.bincount(codes), links, notes)
+        known = known + unlisted_islands(table, names, np.bincount(codes), links, notes)
     limits.require_areas(len(known))
     source = links.name if listed is None else listed.table.name
     found, remarks = match_ids(names, known, f"{table.name}, column {column!r}", f"on the map ({source})")
     notes += remarks
+    if listed is None and not links.complete:
+        check_rowless(links, found, names, notes)
     ids = list(known)
     for name, position in zip(names, found, strict=True):
         if name.strip().isdecimal() and len(name.strip()) > len(ids[position].removesuffix(".0")):
             ids[position] = name.strip()  # keep the leading zero, whichever side has it
+        elif not name.isascii() and name == unicodedata.normalize("NFC", ids[position]):
+            ids[position] = name
     order = canonical_order(ids)
     rank = np.argsort(order)
 
@@ -191,54 +194,6 @@ def _drop_totals(table: Table, column: str, known: Sequence[str], notes: list[st
             f"{table.name}: dropped {counted(rows.sum(), 'row')} of totals: "
             f"{listing(names[i] for i in totals)}."
         )
-
-
-def _unlisted_islands(
-    table: Table, names: list[str], rows: np.ndarray, links: Links, notes: list[str]
-) -> list[str]:
-    """The table's ids that are in no pair, unless they look like a mistake."""
-    found = look_up(names, links.ids)
-    spelled = unify([name for name, position in zip(names, found, strict=True) if position == UNKNOWN])
-    if not spelled:
-        return []
-    codes, strays = distinct(spelled)
-    stray_rows = np.bincount(codes, rows[found == UNKNOWN])
-    held = np.bincount(found[found >= 0], rows[found >= 0], len(links.ids))
-    usual = np.median(held[held > 0]) if held.any() else 0
-    rowless = [links.ids[i] for i in np.flatnonzero(held == 0)]
-    short = [links.ids[i] for i in np.flatnonzero(held < usual)]
-    total = len(strays) + np.sum(held > 0)
-    if len(strays) > total / 2 or len(strays) > max(5, total / 10):
-        suspects = strays
-    else:
-        suspects = [
-            name
-            for name, number in zip(strays[:200], stray_rows, strict=False)
-            if _resembles(name, short if number < usual else rowless)
-        ]
-    if suspects:
-        raise InputError(
-            f"{table.name} has {counted(len(suspects), 'id')} not on the map ({links.name}): "
-            f"{with_suggestions(suspects, short, links.ids)}. Correct the spelling. If they are islands, "
-            f"give each a row of {links.name} with an empty neighbor, or add {option('geometry')}."
-        )
-    doubt = (
-        f" Check that none is another name for {listing(in_order(rowless))}, which have no row."
-        if rowless
-        else ""
-    )
-    notes.append(
-        f"{links.name} has no pair for {listing(in_order(strays))}: taken to have no neighbors.{doubt}"
-    )
-    return strays
-
-
-def _resembles(name: str, others: Sequence[str]) -> bool:
-    key = fold(name)
-    inside = any(
-        min(len(key), len(other)) > 3 and (key in other or other in key) for other in map(fold, others)
-    )
-    return inside or nearest(name, others, cutoff=0.7) is not None
 
 
 def _finish_graph(joined: Joined, links: Links, options: MapOptions, *, from_shapes: bool) -> None:

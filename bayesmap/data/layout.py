@@ -4,13 +4,15 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from bayesmap.data import limits
 from bayesmap.data.ids import as_text, fold
@@ -108,39 +110,59 @@ def _collect(rows: Iterator[Any], name: str, wanted: Collection[str], *, ragged:
     elif below and all(_width(row) == len(row) == len(header) + 1 for row in below):
         header.insert(0, "")
         notes.append(f"{name}: the header is one name short, so the first column was taken as row names.")
-    width, needed = len(header), 0 if ragged else _width(header)
-    chunks: list[pd.DataFrame] = []
-    kept: dict[int, Sequence[Any]] = {}
-    remarks = []
-    for number, row in enumerate(chain(head[start + 1 :], rows), start + 2):
-        if len(row) != width or not as_text(row[-1]).strip() or row == header:
-            size = _width(row)
-            if size == 0 or (row == header and _named(row, wanted) > 1):
-                continue
-            if size == 1 < width and _REMARK.match(as_text(row[0])[:200]) and fold(header[0]) != "notes":
-                remarks.append(shorten(row[0]))
-                continue
-            if size > width or len(row) < needed:
-                raise InputError(
-                    f"{name}, row {number} has {counted(len(row), 'field')} but the header has {width}: "
-                    f"{shorten(' | '.join(map(as_text, row)))!r}. Complete the row, and put quotation "
-                    "marks around any value that holds the separator."
-                )
-            row = [*row[:width], *[""] * (width - len(row))]
-        kept[number] = row
-        if len(kept) * width >= _CHUNK_CELLS and len(kept) >= 500:
-            chunks.append(_frame(kept, width, dtype))
-            kept = {}
+    width = len(header)
+    rest, first = chain(head[start + 1 :], rows), start + 2
+    frames: list[pd.DataFrame] = []
+    remarks: list[str] = []
+    while chunk := list(islice(rest, max(500, _CHUNK_CELLS // width))):
+        numbers: Sequence[int] = range(first, first + len(chunk))
+        first += len(chunk)
+        plain = dtype is not object and set(map(len, chunk)) == {width} and header not in chunk
+        if not (plain and all(map(str.strip, map(itemgetter(-1), chunk)))):
+            kept = _data_rows(dict(zip(numbers, chunk, strict=True)), header, name, wanted, ragged, remarks)
+            numbers, chunk = list(kept), list(kept.values())
+        if chunk:
+            frames.append(_frame(numbers, zip(*chunk, strict=True), dtype))
     if remarks:
         notes.append(f"{name}: skipped the remarks {listing(remarks, 2)}.")
-    frame = pd.concat([*chunks, _frame(kept, width, dtype)] if kept or not chunks else chunks)
-    return Layout(header, frame, notes=notes)
+    return Layout(header, pd.concat(frames or [_frame([], [()] * width, dtype)]), notes=notes)
 
 
-def _frame(rows: dict[int, Sequence[Any]], width: int, dtype: Any) -> pd.DataFrame:
-    columns = zip(*rows.values(), strict=True) if rows else [()] * width
-    index = pd.Index(list(rows), dtype="int64")
-    return pd.DataFrame({i: pd.Series(list(cells), index, dtype) for i, cells in enumerate(columns)})
+def _data_rows(
+    rows: dict[int, list[Any]],
+    header: list[str],
+    name: str,
+    wanted: Collection[str],
+    ragged: bool,
+    remarks: list[str],
+) -> dict[int, list[Any]]:
+    """Leave out blank rows, repeated headers and remarks, and give the rest the header's length."""
+    width, needed = len(header), 0 if ragged else _width(header)
+    kept = {}
+    for number, row in rows.items():
+        size = _width(row)
+        if size == 0 or (row == header and _named(row, wanted) > 1):
+            continue
+        if size == 1 < width and _REMARK.match(as_text(row[0])[:200]) and fold(header[0]) != "notes":
+            remarks.append(shorten(row[0]))
+        elif size > width or len(row) < needed:
+            raise InputError(
+                f"{name}, row {number} has {counted(len(row), 'field')} but the header has {width}: "
+                f"{shorten(' | '.join(map(as_text, row)))!r}. Complete the row, and put quotation "
+                "marks around any value that holds the separator."
+            )
+        else:
+            kept[number] = row[:width] + [""] * (width - len(row))
+    return kept
+
+
+def _frame(numbers: Sequence[int], columns: Iterable[Sequence[Any]], dtype: Any) -> pd.DataFrame:
+    index = pd.Index(numbers, dtype="int64")
+    arrays = [
+        list(cells) if dtype is object else pd.arrays.ArrowStringArray(pa.array(cells, pa.large_string()))
+        for cells in columns
+    ]
+    return pd.DataFrame(dict(enumerate(arrays)), index, dtype=dtype)
 
 
 def split_workbook(path: Path, wanted: Collection[str], sheet: str | None) -> Layout:

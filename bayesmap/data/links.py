@@ -1,5 +1,6 @@
 """Neighbors as a source states them, from tables, matrices and objects in memory."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from scipy import sparse
 
 from bayesmap.data import limits
 from bayesmap.data.graph import Graph
-from bayesmap.data.ids import as_text, distinct, fold, key_of, look_up, unify
+from bayesmap.data.ids import UNKNOWN, as_text, distinct, fold, key_of, look_up, unify
 from bayesmap.data.table import Table
 from bayesmap.data.wording import counted
 from bayesmap.errors import InputError, listing
@@ -118,7 +119,8 @@ def from_matrix(name: str, ids: list[str], matrix: Any) -> Links:
 
 def from_table(table: Table, names: Sequence[str]) -> Links:
     """Links from a labeled square matrix or an edge table. `names` are the ids in the table of counts."""
-    links = _labeled_matrix(table) or _edge_table(table, names)
+    named = next((pair for pair in EDGE_COLUMNS if all(table.find(name) for name in pair)), None)
+    links = (None if named else _labeled_matrix(table)) or _edge_table(table, names, named)
     links.notes[:0] = table.notes
     return links
 
@@ -161,47 +163,48 @@ def _entries(table: Table, column: str) -> np.ndarray:
     return table.resolve(column, table.require_numerals(column), whole=False)
 
 
-def _edge_table(table: Table, names: Sequence[str]) -> Links:
+def _edge_table(table: Table, names: Sequence[str], named: tuple[str, str] | None) -> Links:
     if table.frame.shape[1] < 2:
         raise InputError(f"{table.name} has one column. An edge table has two: an area and its neighbor.")
-    named = next((pair for pair in EDGE_COLUMNS if all(table.find(name) for name in pair)), None)
-    first, second = map(table.column, named) if named else _id_columns(table, names)
-    frame, notes = table.frame, []
+    columns = list(map(table.column, named)) if named else _id_columns(table, names)
+    first, second = (table.frame[column].to_numpy(dtype=object, copy=True) for column in columns)
     if weight := table.find("weight"):
         weights = table.numbers(weight)
-        frame = frame.astype({second: object}).assign(
-            **{second: frame[second].astype(object).where(weights != 0, "")}
-        )
+        second[weights == 0] = ""
         if np.any(weights[weights != 0] != 1):
-            notes.append(f"{table.name}: every weight but 0 makes a pair of neighbors; its size is not used.")
-    ends = [pd.Series(frame[column].to_numpy(dtype=object)) for column in (first, second)]
-    codes, spellings = distinct(pd.concat(ends))
-    pairs = codes.reshape(2, -1).T
-    heading = [table.header[frame.columns.get_loc(column)] for column in (first, second)]
-    if (
-        not named
-        and table.from_file
-        and (look_up(heading, [*names, *filter(str.strip, spellings)]) != -1).any()
-    ):
-        pairs = np.vstack([pairs, len(spellings) + np.arange(2)])  # there was no header
-        spellings += heading
+            table.notes.append(f"{table.name}: every weight but 0 makes a pair; its size is not used.")
+    ends = np.column_stack([first, second])
+    if not named and table.from_file:
+        heading = [table.header[table.frame.columns.get_loc(column)] for column in columns]
+        ends = _without_headings(np.vstack([np.array(heading, dtype=object), ends]), names)
+    codes, spellings = distinct(pd.Series(ends.ravel(), dtype=object))
     blanks = {"", "NA"} - {name.strip() for name in names}
     merged, ids = pd.factorize(
         pd.Series([None if s in blanks else s for s in unify(spellings, names)], dtype=object)
     )
-    pairs = merged[pairs]
+    pairs = merged[codes].reshape(-1, 2)
     pairs = pairs[(pairs >= 0).all(axis=1)]  # an area beside an empty cell is an island
-    if (
-        len(ids) > 4
-        and frame.shape[1] > 2
-        and len(np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]]), axis=0))
-        == len(ids) * (len(ids) - 1) // 2
-    ):
+    if not len(pairs):
+        raise InputError(f"{table.name} has no pairs. Each row needs an area and its neighbor.")
+    known = look_up(list(ids), names) != UNKNOWN
+    if not named and sorted(known[pairs].mean(axis=0)) == [0, 1] and len(pairs) > 2:
+        raise InputError(f"{table.name} is not an edge table: only one of its columns holds the areas' ids.")
+    if table.frame.shape[1] > 2 and len(ids) > 4 and len(Graph(ids, pairs).edges) == math.comb(len(ids), 2):
         raise InputError(
             f"{table.name} lists every pair of areas. Keep only the neighbors, or call the column "
             "that is 0 for the others 'weight'."
         )
-    return Links(table.name, list(ids), pairs, complete=False, notes=notes)
+    return Links(table.name, list(ids), pairs, complete=False)
+
+
+def _without_headings(ends: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """Drop the first rows while they name no area. A file may have a title, a header, both or neither."""
+    for start in range(min(5, len(ends))):
+        others = [*names, *filter(str.strip, distinct(ends[start + 1 :].ravel())[1])]
+        top = [as_text(cell) for cell in ends[start]]
+        if (look_up(top, others) != UNKNOWN).any() or (start > 0 and all(map(str.isdecimal, top))):
+            return ends[start:]
+    return ends[1:]
 
 
 def _id_columns(table: Table, names: Sequence[str]) -> list[str]:

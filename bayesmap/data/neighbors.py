@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayesmap.data.geofiles import is_geo_file, is_geo_frame
@@ -29,6 +30,8 @@ def holds_shapes(source: Any) -> bool:
 
 def read_links(source: Any, names: Sequence[str], encoding: str | None) -> Links:
     """Read neighbors from an object or a file. `names` are the ids in the table of counts."""
+    if isinstance(source, np.ndarray) and source.ndim == 2 and source.shape[1] == 2 != len(source):
+        source = source.tolist()
     if not is_path(source):
         if (links := from_object(source)) is not None:
             return links

@@ -226,6 +226,10 @@ def _written_dates(texts: Sequence[str], names: Sequence[str], what: str) -> Tim
 
 
 def _with_format(texts: list[str], what: str, pattern: str) -> Timeline:
+    if not re.search("%[YyG]", pattern):
+        raise InputError(
+            f"{option('date_format')} must include the year, as '%d/%m/%Y' does, not {pattern!r}."
+        )
     if "%V" in pattern:
         fields = re.escape(pattern).replace("%V", "(?P<part>[0-9]{1,2})", 1)
         fields, years = re.subn("%[GY]", lambda _: _YEAR, fields, count=1)

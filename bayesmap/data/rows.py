@@ -63,18 +63,19 @@ def read_time(
         ]
         unit = _unit(fold(time[1]), parts, what)
         years = [name.strip().removesuffix(".0") for name in names]
-        names = [f"{years[pair // len(parts)]}-{unit}{parts[pair % len(parts)].strip()}" for pair in both]
+        names = [f"{years[pair // len(parts)]}{unit}{parts[pair % len(parts)].strip()}" for pair in both]
     positions, periods, notes = read_periods(names, what, date_format)
     return positions[codes], periods, notes
 
 
 def _unit(heading: str, parts: list[str], what: str) -> str:
+    """What goes between the year and its part, in a notation that `read_periods` knows."""
     if "month" in heading:
-        return ""
+        return "."
     if "quarter" in heading or heading == "qtr":
-        return "Q"
+        return "-Q"
     if "week" in heading or "wk" in heading or any(p.isdecimal() and 12 < int(p[:3]) < 54 for p in parts):
-        return "W"
+        return "-W"
     raise InputError(
         f"{what}: give the year first, and then a column whose name says week, month or quarter."
     )

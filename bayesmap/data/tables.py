@@ -68,7 +68,7 @@ def read_table(
         footer = layout.footer
     table.decimal, table.from_file = decimal, is_path(source)
     wonder.tidy(table, footer)
-    if table.frame.empty:
+    if not len(table.frame):
         raise InputError(f"{table.name} has no rows of data.")
     return table
 

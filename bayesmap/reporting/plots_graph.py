@@ -52,9 +52,9 @@ def graph(data: Cells, *, ax: "Axes | None" = None) -> "Axes":
     ax.add_collection(
         LineCollection(list(places[links.edges]), colors=colors[links.edges[:, 0]], linewidth=weight)
     )
-    alone = links.degree == 0
-    ax.scatter(*places[~alone].T, s=12 * weight**2, c=colors[~alone], linewidth=0, zorder=3)
-    ax.scatter(*places[alone].T, s=45, c=_ISLAND_COLOR, marker="D", edgecolor="white", zorder=4)
+    alone, (x, y) = links.degree == 0, places.T
+    ax.scatter(x[~alone], y[~alone], s=12 * weight**2, c=colors[~alone], linewidth=0, zorder=3)
+    ax.scatter(x[alone], y[alone], s=45, c=_ISLAND_COLOR, marker="D", edgecolor="white", zorder=4)
     style: dict[str, Any] = {
         "xytext": (6, 4),
         "textcoords": "offset points",

@@ -94,9 +94,9 @@ def test_zero_exposure(role):
     data = load(counts(people=[5, 0, 5, 5, 5, 5]), **options)
     assert data.expected[1] == 0 and list(np.flatnonzero(~data.in_likelihood)) == [1]
     assert noted(data, "expected count of zero")
-    with pytest.raises(InputError, match="'people'.*cases where this is zero.*'Adams'.*'Clark'"):
+    with pytest.raises(InputError, match=r"'people'.*cases where this is zero.*'Adams'.*'Clark'"):
         load(counts(people=[0, 0, 0, 5, 5, 5]), **options)
-    with pytest.raises(InputError, match="'people'.*missing.*'Brown'"):
+    with pytest.raises(InputError, match=r"'people'.*missing.*'Brown'"):
         load(counts(people=[5, None, 5, 5, 5, 5]), **options)
 
 

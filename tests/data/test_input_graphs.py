@@ -84,7 +84,7 @@ def test_points_need_a_rule_and_degrees_are_not_taken_as_distances(tmp_path):
     # At 80 degrees north, 3 degrees of longitude are shorter than 1 of latitude.
     places = pd.DataFrame({"county": NAMES, "lon": [0, 3] * 3, "lat": [79, 79, 80, 80, 81, 81]})
     path = save(tmp_path, "points.csv", places.to_csv(index=False))
-    with pytest.raises(InputError, match="points.*--contiguity"):
+    with pytest.raises(InputError, match=r"points.*--contiguity"):
         load(geometry=path)
     assert pairs_of(load(geometry=path, contiguity="knn", k=1)) == [(0, 1), (2, 3), (4, 5)]
 
@@ -163,7 +163,8 @@ def test_a_wrong_order_shows_against_the_geometry():
 
 def test_geobugs(tmp_path):
     adjacent = ",\n".join(", ".join(str(j + 1) for j in near) for near in LISTS[:5])
-    text = f"list( num = c({', '.join(str(len(near)) for near in LISTS)}\n),\nadj = c(\n{adjacent}),\nsumNumNeigh = 10)"
+    numbers = ", ".join(str(len(near)) for near in LISTS)
+    text = f"list( num = c({numbers}\n),\nadj = c(\n{adjacent}),\nsumNumNeigh = 10)"
     assert pairs_of(coded(save(tmp_path, "map.txt", text), neighbor_order="table")) == PAIRS
     with pytest.raises(InputError, match="num adds up to 11"):
         coded(save(tmp_path, "map.txt", text.replace("c(2", "c(3")), neighbor_order="table")
@@ -201,6 +202,14 @@ def test_edge_tables_with_any_header_or_none(tmp_path, options):
     assert (list(data.areas), pairs_of(data)) == (CODES, ROOK)
 
 
+def test_a_title_is_no_pair_and_a_table_of_counts_is_no_edge_table(tmp_path):
+    text = "Neighbours, 2020\n" + edges(CODES).to_csv(index=False, header=["a", "b"])
+    assert list(coded(save(tmp_path, "edges.csv", text)).areas) == CODES
+    assert pairs_of(coded(edges(CODES).to_numpy())) == ROOK
+    with pytest.raises(InputError, match="not an edge table"):
+        load(neighbors=counts())
+
+
 def test_a_list_of_all_pairs_needs_weights():
     everything = pd.DataFrame(MATRIX, CODES, CODES).stack().rename_axis(["from", "to"])
     assert pairs_of(coded(everything.reset_index(name="weight"))) == PAIRS
@@ -230,7 +239,7 @@ def test_map_files(tmp_path, name, crs):
 def test_several_layers_and_missing_parts_are_named(tmp_path):
     for layer in ("counties", "states"):
         squares(crs=3857).to_file(tmp_path / "map.gpkg", layer=layer)
-    with pytest.raises(InputError, match="'counties', 'states'.*--layer"):
+    with pytest.raises(InputError, match=r"'counties', 'states'.*--layer"):
         load(geometry=tmp_path / "map.gpkg")
     assert pairs_of(load(geometry=tmp_path / "map.gpkg", layer="counties")) == QUEEN
     squares(crs=3857).to_file(tmp_path / "map.shp")

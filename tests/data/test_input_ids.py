@@ -91,8 +91,24 @@ def test_unknown_ids_are_refused_with_the_nearest_spelling(source):
 
 def test_a_misspelling_in_one_period_does_not_become_an_island():
     table = pd.concat([counts(year=2001), counts(["Adam", *NAMES[1:]], year=2002)])
-    with pytest.raises(InputError, match="'Adam' .nearest: 'Adams'"):
+    with pytest.raises(InputError, match=r"'Adam' \(nearest: 'Adams'"):
         load(table, time="year")
+
+
+def test_a_renamed_area_does_not_become_an_island():
+    with pytest.raises(InputError, match=r"not on the map.*'Oglala'"):
+        load(counts(["Oglala", *NAMES[1:]]))
+
+
+def test_a_typing_error_in_one_pair_does_not_add_an_area_unnoticed():
+    pairs = edges()
+    pairs.loc[0, "area"] = "Adams."
+    with pytest.raises(InputError, match=r"two ways: 'Adams\.'"):
+        load(neighbors=pairs)
+    pairs.loc[0, "area"] = "Addams"
+    assert noted(load(neighbors=pairs), "may be misspelled: 'Addams' (nearest: 'Adams')")
+    with pytest.raises(InputError, match="no pairs"):
+        load(neighbors=edges().assign(area=""))
 
 
 def test_an_id_in_no_pair_is_an_island():
@@ -121,7 +137,7 @@ def test_an_area_with_no_row_is_kept_and_is_not_zero(source):
 
 def test_repeated_rows_are_summed_only_when_strata_are_declared():
     table = pd.concat([counts(sex="f"), counts(sex="m"), counts(sex="M ").head(1)])
-    with pytest.raises(InputError, match="more than one row for 'Adams'.*--strata"):
+    with pytest.raises(InputError, match=r"more than one row for 'Adams'.*--strata"):
         load(table)
     data = load(table, strata=["sex"])
     assert list(data.count) == [36, *(2 * count for count in CASES[1:])]
@@ -134,10 +150,10 @@ def test_the_maps_id_column_is_found_or_named():
     assert pairs_of(load(neighbors=shapes.set_index("NAME"))) == QUEEN
     assert pairs_of(load(neighbors=shapes.set_index("NAME").geometry)) == QUEEN
     shapes["SEAT"] = NAMES[1:] + NAMES[:1]
-    with pytest.raises(InputError, match="'NAME', 'SEAT'.*--map-id"):
+    with pytest.raises(InputError, match=r"'NAME', 'SEAT'.*--map-id"):
         load(neighbors=shapes)
     assert pairs_of(load(neighbors=shapes, map_id="NAME")) == QUEEN
-    with pytest.raises(InputError, match="no column holds ids.*--map-id"):
+    with pytest.raises(InputError, match=r"no column holds ids.*--map-id"):
         load(neighbors=squares(CODES, "GEOID"))
 
 

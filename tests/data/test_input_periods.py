@@ -63,7 +63,7 @@ def test_weeks_follow_the_iso_calendar_for_decades():
 
 def test_ambiguous_day_and_month_are_refused_until_the_format_is_given():
     names = ["01/02/2020", "01/03/2020"]
-    with pytest.raises(InputError, match="ambiguous.*--date-format"):
+    with pytest.raises(InputError, match=r"ambiguous.*--date-format"):
         grid(names)
     assert grid(names, "%d/%m/%Y") == ["2020-02-01", "2020-03-01"]
     assert grid(names, "%m/%d/%Y") == ["2020-01-02", "2020-01-03"]

@@ -38,7 +38,10 @@ PIECES = [
     ),
 ]
 LONG = pd.concat([counts(CODES, week=f"2009-W5{week}", sex=sex) for week in (2, 3) for sex in "fm"])
-WONDER = 'Notes\tcounty\tcounty Code\tcases\tpeople\n\tA\t01001\tSuppressed\t90\n\tB\t01003\t12\t80\nTotal\t\t\t9\t9\n"---"\n"Show Suppressed: False"\n'
+WONDER = (
+    "Notes\tcounty\tcounty Code\tcases\tpeople\n\tA\t01001\tSuppressed\t90\n"
+    '\tB\t01003\t12\t80\nTotal\t\t\t9\t9\n"---"\n"Show Suppressed: False"\n'
+)
 SATSCAN = {
     "table": "a.cas",
     "area": "location",

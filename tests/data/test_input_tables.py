@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rdata
-from input_files import CASES, CODES, NAMES, PEOPLE, assert_same, counts, edges, load, noted, save
+from input_files import CASES, CODES, NAMES, PEOPLE, assert_same, counts, edges, load, noted, save, squares
 
 from bayesmap.data import limits
 from bayesmap.errors import InputError
@@ -51,7 +51,7 @@ def test_thousands(tmp_path, group, decimal, mark):
 def test_an_open_decimal_mark_is_refused_until_it_is_stated(tmp_path):
     rows = [f"{name};1;{people}" for name, people in zip(NAMES, ["1.234", *["950"] * 5], strict=True)]
     path = save(tmp_path, "a.csv", "\n".join(["county;cases;people", *rows]))
-    with pytest.raises(InputError, match="thousands or decimals: '1.234' for 'Adams'.*--decimal"):
+    with pytest.raises(InputError, match=r"thousands or decimals: '1.234' for 'Adams'.*--decimal"):
         load(path)
     assert [load(path, decimal=mark).population[0] for mark in ",."] == [1234, 1.234]
 
@@ -139,7 +139,8 @@ def wonder(tmp_path, cases, footer, years=(2020,), mark="\t", **options):
         area, year = i % 6, years[i // 6]
         if count is not None:
             lines.append(
-                f'\t"{NAMES[area]} County, AL"\t"{CODES[area]}"\t"{year} "\t"{year}"\t{count}\t{PEOPLE[area]}\tUnreliable'
+                f'\t"{NAMES[area]} County, AL"\t"{CODES[area]}"\t"{year} "\t"{year}"'
+                f"\t{count}\t{PEOPLE[area]}\tUnreliable"
             )
         if area == 2:
             lines.append('"Total"\t\t\t\t\t41\t79000\t51.9')
@@ -180,14 +181,12 @@ def test_rows_that_wonder_hides_are_censored_or_zero(tmp_path, footer, last, bou
 
 
 def test_hidden_rows_with_no_population_anywhere(tmp_path):
-    from input_files import squares
-
     cases, footer = [None, *[20] * 5], ["Show Suppressed: False"]
     data = wonder(tmp_path, cases, footer)
     assert data.is_censored[0] and not data.in_likelihood[0]
     assert noted(data, "Show Suppressed Values")
     assert wonder(tmp_path, cases, footer, geometry=squares(CODES).assign(population=PEOPLE)).in_likelihood[0]
-    with pytest.raises(InputError, match="some strata of '01001'.*Export again"):
+    with pytest.raises(InputError, match=r"some strata of '01001'.*Export again"):
         wonder(tmp_path, cases + [20] * 6, footer, years=(2019, 2020), strata="Year")
 
 
