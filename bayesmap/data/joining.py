@@ -3,7 +3,7 @@
 import numbers
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,8 +78,18 @@ class Joined:
         return None if self.shapes is None or self.shapes.crs is None else self.shapes.crs.to_wkt()
 
 
-def join_map(table: Table, area: str, neighbors: Any, geometry: Any, options: MapOptions) -> Joined:
-    """Read the map, and find each row's area in it. Rows of totals are dropped from `table`."""
+def join_map(
+    table: Table,
+    area: str,
+    neighbors: Any,
+    geometry: Any,
+    options: MapOptions,
+    check_ids: Callable[[Sequence[str]], None] | None = None,
+) -> Joined:
+    """Read the map, and find each row's area in it. Rows of totals are dropped from `table`.
+
+    `check_ids` sees the map's ids before the join, and may refuse in its own words.
+    """
     column = table.key_column(area)
     names = table.labels(column)[1]
     notes: list[str] = []
@@ -88,6 +98,8 @@ def join_map(table: Table, area: str, neighbors: Any, geometry: Any, options: Ma
     from_shapes = neighbors is None or holds_shapes(neighbors)
     listed = shapes if geometry is not None or from_shapes else None
     known = (listed or links).ids
+    if check_ids is not None:
+        check_ids(known)
     _drop_totals(table, column, known, notes)
     codes, names = table.labels(column)
     if listed is None and not links.complete:
