@@ -30,6 +30,7 @@ _NAMES = {
     "analysis.risks": ("exceedance", "log_likelihood", "parameters", "predict_counts", "risks"),
     "analysis.compare": ("compare",),
     "analysis.scores": ("kfold", "loo"),
+    "analysis.model_check": ("check_model",),
     "analysis.intervals": ("compare_exceedance", "compare_intervals"),
     "analysis.flags": ("flags",),
     "analysis.clusters": ("clusters",),

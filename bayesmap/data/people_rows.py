@@ -180,11 +180,7 @@ def _typed_chunk(each: Callable, readings: dict[str, pd.Series | None], chunk: p
         else:
             codes, labels = pd.factorize(chunk[name])
             positions = np.append(reading.index.get_indexer(labels), -1)[codes]
-            chunk[name] = (
-                np.asarray(reading.array.take(positions, allow_fill=True))
-                if (pd.api.types.is_numeric_dtype(reading))
-                else reading.array.take(positions, allow_fill=True)
-            )
+            chunk[name] = reading.reset_index(drop=True).reindex(positions).set_axis(chunk.index)
     return each(chunk)
 
 

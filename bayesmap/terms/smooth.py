@@ -28,7 +28,9 @@ def block_name(variable: str) -> str:
 def require_numbers(variable: str, values: pd.Series) -> None:
     """Refuse to smooth categories."""
     if not pd.api.types.is_numeric_dtype(values):
-        raise InputError(f"s({variable}) needs numbers, but {variable!r} holds categories. Write it without s().")
+        raise InputError(
+            f"s({variable}) needs numbers, but {variable!r} holds categories. Write it without s()."
+        )
 
 
 def from_spline(spline: Spline) -> Smooth:

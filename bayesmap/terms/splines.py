@@ -1,12 +1,13 @@
 """A penalized cubic spline in mixed-model form: a free straight line plus independent curves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesmap.errors import InputError
+from bayesmap.errors import InputError, listing, require_choice
 
 DEFAULT_SIZE = 10
 SIZES = range(4, 101)
@@ -15,7 +16,9 @@ SIZES = range(4, 101)
 def check_size(variable: str, k: object, distinct: int, rows: int) -> None:
     """Refuse a basis size that is not valid, or that the variable has too few values to support."""
     if isinstance(k, bool) or not isinstance(k, int | np.integer) or k not in SIZES:
-        raise InputError(f"k in s({variable}) must be a whole number from {SIZES[0]} to {SIZES[-1]}, not {k!r}.")
+        raise InputError(
+            f"k in s({variable}) must be a whole number from {SIZES[0]} to {SIZES[-1]}, not {k!r}."
+        )
     if distinct < k:
         smaller = f"Write s({variable}, k={distinct}), or use" if distinct >= SIZES[0] else "Use"
         raise InputError(
@@ -100,10 +103,6 @@ class Spline:
         return cls(variable, lower, upper, float(lower + width * mean), float(width * spread), loadings)
 
     @property
-    def name(self) -> str:
-        return f"s({self.variable})"
-
-    @property
     def size(self) -> int:
         """The number of penalized columns."""
         return self.loadings.shape[1]
@@ -116,13 +115,17 @@ class Spline:
         """The penalized columns, smoothest first."""
         return b_splines(values, self.lower, self.upper, len(self.loadings)) @ self.loadings
 
-    def columns(self, values: ArrayLike) -> np.ndarray:
-        """The linear column, then the penalized ones."""
-        return np.column_stack([self.linear(values), self.basis(values)])
-
-    def grid(self, points: int = 101) -> np.ndarray:
-        """Evenly spaced values over the range of the data."""
-        return np.linspace(self.lower, self.upper, points)
+    def points(self, at: ArrayLike | None = None) -> np.ndarray:
+        """The values at which a user wants the curve: by default, an even grid over the data's range."""
+        if at is None:
+            return np.linspace(self.lower, self.upper, 101)
+        points = np.asarray(at, dtype=float).ravel()
+        if (outside := ~((points >= self.lower) & (points <= self.upper))).any():
+            raise InputError(
+                f"s({self.variable}) is known from {self.lower:g} to {self.upper:g}, the range of the data, "
+                f"and not at {listing(points[outside])}."
+            )
+        return points
 
     def to_json(self) -> dict[str, Any]:
         """Describe the spline in plain numbers and lists."""
@@ -132,3 +135,16 @@ class Spline:
     def from_json(cls, stored: dict[str, Any]) -> "Spline":
         """Rebuild the spline that `to_json` described."""
         return cls(**stored | {"loadings": np.array(stored["loadings"])})
+
+
+def pick_spline(splines: Sequence[Spline], variable: str | None) -> Spline:
+    """Find a fit's smooth by its covariate, which need not be named if there is only one."""
+    by_variable = {spline.variable: spline for spline in splines}
+    if not splines:
+        raise InputError("This fit has no smooth. Write s(column) in the formula.")
+    if variable is None:
+        if len(splines) > 1:
+            raise InputError(f"This fit has smooths of {listing(by_variable, 30)}. Name one.")
+        return splines[0]
+    require_choice("smooth", variable, by_variable)
+    return by_variable[variable]

@@ -1,0 +1,63 @@
+"""The recipe for indiCAR and smooth-indiCAR (Huque et al. 2018)."""
+
+import numpy as np
+
+from bayesmap.classical.indicar_steps import alternate
+from bayesmap.data.people import People
+from bayesmap.data.people_design import PeopleDesign
+from bayesmap.errors import InputError
+from bayesmap.likelihoods.base import relative_response
+from bayesmap.likelihoods.registry import as_family
+from bayesmap.models.assembly import Priors, resolve_priors
+from bayesmap.models.indicar_spec import IndiCAR, gaussian_prior
+from bayesmap.progress import Progress
+from bayesmap.terms.smooth import from_spline
+from bayesmap.terms.spatial import spatial_term
+
+
+def indicar(data: People, formula: str = "~ 1", *, priors: Priors = None) -> IndiCAR:
+    """People's counts, with their own and their areas' covariates, smooths, and a Leroux effect.
+
+    `relative_risk` is each area's risk adjusted for the people in it. A fit holds no person's row.
+
+    Parameters
+    ----------
+    data : People
+        One row for each person, or for each covariate pattern, and the map.
+    formula
+        The covariates, such as "~ sex + s(age) + deprivation".
+    priors
+        "default", "paper", or replacements by name, such as {"sigma_smooth_age": "HalfNormal(1)"}.
+    """
+    people = PeopleDesign(data, formula)
+    terms = (spatial_term("leroux", data.graph, False), *map(from_spline, people.splines))
+    level = round(float(np.log(max(np.nansum(data.count), 0.5) / np.nansum(data.population))), 1)
+    parameters = [parameter for term in terms for parameter in term.parameters]
+    chosen, coefficients = resolve_priors(priors, parameters, people.design, level)
+
+    # The mode gives the expected counts and a start. A prior that is not Gaussian lends it a weak one.
+    precision, pull = gaussian_prior(coefficients, people)
+    if not coefficients.is_gaussian:
+        precision, pull = 1e-2 * np.eye(people.size), np.zeros(people.size)
+    is_flat = coefficients.is_gaussian and not coefficients.precisions.all()
+    try:
+        mode = alternate(people, "leroux", Progress(False), precision=precision, pull=pull, tolerance=1e-3)
+    except np.linalg.LinAlgError:
+        mode = None
+    if mode is None or (is_flat and not mode.converged):
+        raise InputError(
+            "Some coefficient has no finite estimate, as when a category has no cases, so flat or very wide "
+            "priors give no posterior. Merge such categories, or use the default priors."
+        )
+    cells = data.replace(expected=mode.expected, covariates=data.covariates[[]])
+    return IndiCAR(
+        data=cells,
+        design=people.design,
+        terms=terms,
+        response=relative_response(cells, as_family("poisson")),
+        priors=chosen,
+        coefficients=coefficients,
+        notes=people.notes,
+        people=people,
+        mode=mode,
+    )

@@ -1,0 +1,105 @@
+"""Plots of smooths and of adjusted incidence ratios. Each takes a posterior, or the result of `two_step`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmap import posterior
+from bayesmap.analysis.risks import risks
+from bayesmap.analysis.smooths import smooth, splines_of
+from bayesmap.errors import InputError
+from bayesmap.reporting.choropleth import choropleth
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_INK = "#1f4e79"
+
+
+def smooths(fit: Any, *, level: float = 0.95) -> "Figure":
+    """Plot each smooth with its pointwise band. A two-step fit has two: Bayesian and frequentist.
+
+    Parameters
+    ----------
+    fit
+        A posterior of any model with `s()` in its formula, or the result of `classical.two_step`.
+    level
+        The bands' probability.
+    """
+    import matplotlib.pyplot as plt
+
+    curves = _curves(fit, level)
+    if not curves:
+        raise InputError("This fit has no smooth to plot. Write s(column) in the formula.")
+    columns = min(len(curves), 3)
+    rows = -(-len(curves) // columns)
+    figure = plt.figure(figsize=(1.2 + 4.3 * columns, 3.7 * rows), layout="constrained")
+    for position, (variable, bands) in enumerate(curves.items(), 1):
+        ax = figure.add_subplot(rows, columns, position)
+        ax.axhline(0, color="gray", linestyle=":", linewidth=1)
+        for (name, curve), alpha in zip(bands.items(), (0.18, 0.4), strict=False):
+            label = f"{100 * level:g}% {name} band"
+            ax.fill_between(
+                curve.index, curve["lower"], curve["upper"], color=_INK, alpha=alpha, lw=0, label=label
+            )
+        ax.plot(curve.index, curve["mean"], color=_INK, linewidth=1.2)
+        ax.set_xlabel(variable, parse_math=False)
+        ax.set_ylabel("Effect on the log scale")
+        ax.margins(x=0)
+    figure.axes[0].legend(frameon=False, fontsize="small")
+    return _marked(figure, fit)
+
+
+def incidence_ratios(fit: Any, *, limits: tuple[float, float] | None = None) -> "Figure":
+    """Map the incidence ratios that are adjusted for each area's people, raw and smoothed, on one scale.
+
+    Parameters
+    ----------
+    fit
+        A posterior of indicar, or the result of `classical.two_step`, whose data have polygons.
+    limits
+        The ends of the color scale. By default it spans most of the raw ratios and all the smoothed ones.
+    """
+    import matplotlib.pyplot as plt
+
+    if _is_two_step(fit):
+        data, table = fit.data, fit.risks()
+    elif (model := posterior.info(fit)["model"]) == "indicar":
+        data, table = posterior.data_of(fit), risks(fit)
+    else:
+        raise InputError(f"The {model} model does not adjust for people. Use risk_map.")
+    if limits is None:
+        raw = np.abs(np.log(table["smr"][table["smr"] > 0]))
+        reach = max(np.abs(np.log(table["mean"])).max(), raw.quantile(0.9) if len(raw) else 0, 0.1)
+        limits = (float(np.exp(-reach)), float(np.exp(reach)))
+    figure, axes = plt.subplots(2, 1, figsize=(7, 7), layout="constrained")
+    try:
+        for ax, column, title in zip(axes, ("smr", "mean"), ("Observed / expected", "Smoothed"), strict=True):
+            choropleth(
+                table[column], data, limits=limits, title=title, label="Adjusted incidence ratio", ax=ax
+            )
+    except InputError:
+        plt.close(figure)
+        raise
+    return _marked(figure, fit)
+
+
+def _is_two_step(fit: Any) -> bool:
+    return hasattr(type(fit), "smoothing")
+
+
+def _curves(fit: Any, level: float) -> dict[str, dict[str, pd.DataFrame]]:
+    if not _is_two_step(fit):
+        return {s.variable: {"credible": smooth(fit, s.variable, level=level)} for s in splines_of(fit)}
+    bands = ("Bayesian", "frequentist")
+    return {
+        variable: {band: fit.smooth(variable, level=level, band=band.lower()) for band in bands}
+        for variable in fit.smoothing().index
+    }
+
+
+def _marked(figure: "Figure", fit: Any) -> "Figure":
+    if not (fit.converged if _is_two_step(fit) else posterior.verdict(fit).converged):
+        figure.suptitle("NOT CONVERGED: do not rely on these results", color="#b2182b", fontweight="bold")
+    return figure
