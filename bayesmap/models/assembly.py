@@ -85,11 +85,11 @@ def assemble(
     priors: Priors,
     *,
     respond: Callable[[Cells, Family], Response] = relative_response,
-    level: float = 0.0,
+    intercept: float = 0.0,
     notes: tuple[str, ...] = (),
     **fields: Any,
 ) -> SpecType:
-    """Make a Spec, or a subclass with further `fields`. `level` centers the intercept's default prior."""
+    """Make a Spec, or a subclass with further `fields`. `intercept` centers its default prior."""
     design = design_for(data, formula)
     terms = tuple(terms)
     if design.smooths:
@@ -98,7 +98,7 @@ def assemble(
         terms += tuple(smooth_terms(design.smooths, model_frame(data, design.columns)))
     family = as_family(likelihood).prepare(data, design)
     parameters = [p for term in terms for p in term.parameters] + list(family.parameters)
-    chosen, coefficients = resolve_priors(priors, parameters, design, level)
+    chosen, coefficients = resolve_priors(priors, parameters, design, intercept)
     _require_proper(data, design, coefficients)
     if design.columns and data.has_row is not None and not data.has_row.all():
         notes += (

@@ -145,7 +145,8 @@ def _standardize_by_period(data: Cells, model: str) -> tuple[Cells, tuple[str, .
 def _terms(data: Cells, spatial: str, temporal: str, scaled: bool) -> list[Term]:
     terms = [spatial_term(spatial, data.graph, scaled)]
     if data.n_periods > 1:
-        terms.append(temporal_term(temporal, data, scaled))
+        # Equation 7 does not make the series stationary, and rates that trend are not.
+        terms.append(temporal_term(temporal, data, scaled, stationary=False))
     return [
         Term(
             tuple(replace(p, paper=_PAPER_PRIORS.get(p.name, p.paper)) for p in term.parameters), term.blocks
@@ -214,7 +215,7 @@ def generative(
         likelihood,
         priors,
         respond=respond,
-        level=level,
+        intercept=level,
         notes=notes,
         shift=shift,
     )

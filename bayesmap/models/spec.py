@@ -32,6 +32,8 @@ class Spec:
         By parameter name, and as "beta[x]" for each coefficient.
     recipe
         `model`, `formula`, `likelihood`, `priors` and `options` as plain data, which make this Spec again.
+    reusable
+        Whether `build` makes a model whose compiled form suits other counts too; see `Compiled.for_reuse`.
     """
 
     data: Cells
@@ -42,6 +44,7 @@ class Spec:
     coefficients: Coefficients
     recipe: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    reusable: bool = False
 
     #: Whether `draw` is an exact sampler that stands in for the structured one.
     has_own_sampler: ClassVar[bool] = False

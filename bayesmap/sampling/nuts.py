@@ -3,11 +3,13 @@
 import inspect
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor
 
 from bayesmap import posterior
 from bayesmap.errors import InputError
@@ -31,9 +33,15 @@ class Compiled:
         kept = [v for v in (*model.free_RVs, *model.deterministics) if v.name not in omitted]
         self.dims = {v.name: tuple(model.named_vars_to_dims.get(v.name, ())) for v in kept}
         self.coords = {dim: labels for dim, labels in model.coords.items() if labels is not None}
-        with warnings.catch_warnings():
+        # The helper functions for starting points run a few times only, and are not worth compiling.
+        with warnings.catch_warnings(), pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
             warnings.filterwarnings("ignore", ".*(could not link to a BLAS|Cannot cache compiled).*")
             self.program = nutpie.compile_pymc_model(model, var_names=list(self.dims))
+
+    @classmethod
+    def for_reuse(cls, spec: Spec) -> "Compiled":
+        """Compile a Spec so that `with_counts` also retunes the transforms to the new counts."""
+        return cls(replace(spec, reusable=True).build())
 
     def with_counts(self, spec: Spec) -> Any:
         """The program for a Spec that differs from the compiled one in its exact counts alone."""

@@ -1,5 +1,6 @@
 """A block as a PyMC variable: its exact density, exact draws, and a transform that suits NUTS."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +11,12 @@ from pymc.logprob.transforms import Transform
 
 from bayesmap.symbolic.coordinates import bilinear, coordinates_for
 from bayesmap.terms.base import Block, Values
-from bayesmap.terms.structures import Kronecker, Structure
+from bayesmap.terms.structures import Kronecker, Structure, is_independent
 
 Guide = Mapping[str, Any]
+CLASS_NAME = "LatentField"
+# Forward draws run in NumPy and SciPy by design, which PyMC 6 would remark on for every field.
+warnings.filterwarnings("ignore", f"Numba will use object mode to run {CLASS_NAME}")
 
 
 def log_density(structure: Structure, field: Any, scale: Any, shape: Any) -> Any:
@@ -20,7 +24,7 @@ def log_density(structure: Structure, field: Any, scale: Any, shape: Any) -> Any
     weights = structure.weights(shape)
     if isinstance(structure, Kronecker):
         in_time = sum(w * part.toarray() for w, part in zip(weights, structure.time.parts, strict=True))
-        mixed = field if np.array_equal(in_time, np.eye(structure.time.size)) else pt.dot(field, in_time)
+        mixed = field if is_independent(structure.time) else pt.dot(field, in_time)
         square = bilinear(structure.space.parts[0], field, mixed)
     else:
         square = sum(
@@ -31,24 +35,23 @@ def log_density(structure: Structure, field: Any, scale: Any, shape: Any) -> Any
 
 
 class Scaled(Transform):
-    """Free coordinates in units of their likely posterior sd: non-centered where data are weak, centered where not."""
+    """Free coordinates in units of their likely posterior sd.
+
+    That is the non-centered form where data are weak, and the centered form where they are strong.
+    """
 
     name = "free"
 
-    def __init__(self, structure: Structure, information: Any) -> None:
+    def __init__(self, structure: Structure) -> None:
         axes = (structure.space, structure.time) if isinstance(structure, Kronecker) else (structure,)
-        self.axes, self.information, self.ndim_supp = (
-            [coordinates_for(axis) for axis in axes],
-            information,
-            len(axes),
-        )
+        self.axes, self.ndim_supp = [coordinates_for(axis) for axis in axes], len(axes)
 
     def _spread(self, inputs: tuple[Any, ...]) -> Any:
-        scale, shape, _ = inputs[-3:]
+        scale, shape, information, _ = inputs[-4:]
         stiffness = self.axes[-1].stiffness(shape)
         if len(self.axes) == 2:
             stiffness = self.axes[0].stiffness(None)[:, None] * stiffness
-        return scale / pt.sqrt(stiffness + scale**2 * self.information)
+        return scale / pt.sqrt(stiffness + scale**2 * information)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         free = self.axes[0].reduce(value)
@@ -70,18 +73,18 @@ class Guided(Transform):
 
     name = "free"
 
-    def __init__(self, guide: Guide) -> None:
-        self.weight, self.target = guide["guide_weight"], guide["guide_target"]
-        self.ndim_supp = self.weight.ndim
+    def __init__(self, ndim: int) -> None:
+        self.ndim_supp = ndim
 
     def prior_moments(self, first: Any, second: Any) -> tuple[Any, Any]:
         """The noise's mean and variance, from its variable's first two parameters."""
         return 0.0, first**2
 
     def _moments(self, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
-        mean, variance = self.prior_moments(*inputs[-3:-1])
-        kept = 1 / (1 + self.weight * variance)
-        return kept * mean + (1 - kept) * (self.target - inputs[-1]), pt.sqrt(variance * kept)
+        first, second, weight, residual = inputs[-4:]
+        mean, variance = self.prior_moments(first, second)
+        kept = 1 / (1 + weight * variance)
+        return mean + (1 - kept) * (residual - mean), pt.sqrt(variance * kept)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         mean, spread = self._moments(inputs)
@@ -98,42 +101,46 @@ class Guided(Transform):
 def array_variable(
     name: str,
     dims: tuple[str, ...],
-    parameters: tuple[Any, Any, Any],
+    scalars: tuple[Any, Any],
+    hints: tuple[Any, Any],
     logp: Any,
     draw: Any,
     transform: Transform,
 ) -> Any:
-    """Add a variable with two scalar parameters, and a third that has its shape and only informs its transform.
+    """Add a variable whose distribution has two scalar parameters.
 
-    `logp` takes the value and the two scalars; `draw` takes a generator and the two scalars.
+    `logp` takes the value and the scalars; `draw` takes a generator and the scalars. The hints, a weight and
+    a residual in the variable's shape, are inputs only because a transform can read nothing else.
     """
     core = ",".join("mn"[: len(dims)])
+    inputs = [pt.as_tensor(x).astype("float64") for x in (*scalars, *hints)]
 
-    def random(first: Any, second: Any, like: Any, rng: Any = None, size: Any = None) -> np.ndarray:
-        shape = like.shape[-len(dims) :]
+    def random(first: Any, second: Any, weight: Any, like: Any, rng: Any = None, size: Any = None) -> np.ndarray:
         batch = np.broadcast_shapes(np.shape(first), np.shape(second), like.shape[: -len(dims)], size or ())
         pairs = zip(np.broadcast_to(first, batch).flat, np.broadcast_to(second, batch).flat, strict=True)
-        return np.reshape([draw(rng, *pair) for pair in pairs], (*batch, *shape))
+        return np.reshape([draw(rng, *pair) for pair in pairs], (*batch, *like.shape[-len(dims) :]))
 
     return pm.CustomDist(
         name,
-        *parameters,
-        logp=lambda value, first, second, like: logp(value, first, second),
+        *inputs,
+        logp=lambda value, first, second, weight, like: logp(value, first, second),
         random=random,
-        support_point=lambda rv, size, first, second, like: pt.zeros_like(like),
-        signature=f"(),(),({core})->({core})",
+        support_point=lambda rv, size, first, second, weight, like: pt.zeros_like(like),
+        signature=f"(),(),({core if inputs[2].ndim else ''}),({core})->({core})",
         dims=dims,
+        class_name=CLASS_NAME,
         default_transform=transform,
     )
 
 
-def block_variable(
-    block: Block, shape: tuple[int, ...], values: Values, guide: Guide, rest: Any = None
-) -> Any:
+def noise_hints(guide: Guide, rest: Any) -> tuple[Any, Any]:
+    """The hints for noise on each cell, given the rest of the predictor in the cells' shape."""
+    return guide["guide_weight"], guide["guide_target"] - rest
+
+
+def block_variable(block: Block, shape: tuple[int, ...], values: Values, guide: Guide, rest: Any = None) -> Any:
     """Add a block to the current model. For noise on each cell, `rest` is the rest of the predictor."""
     structure = block.structure
-    transform = Scaled(structure, guide[f"guide_{block.name}"]) if rest is None else Guided(guide)
-    scalars = (pt.as_tensor(x, dtype="float64") for x in (block.scale(values), block.shape_value(values)))
 
     def draw(rng: np.random.Generator, scale: float, shape_value: float) -> np.ndarray:
         return scale * structure.color(rng.standard_normal((structure.size, 1)), shape_value)
@@ -141,8 +148,9 @@ def block_variable(
     return array_variable(
         block.name,
         block.dims,
-        (*scalars, pt.zeros(shape) if rest is None else rest),  # type: ignore[arg-type]
+        (block.scale(values), block.shape_value(values)),
+        (guide[f"guide_{block.name}"], np.zeros(shape)) if rest is None else noise_hints(guide, rest),
         lambda *arguments: log_density(structure, *arguments),
         draw,
-        transform,
+        Scaled(structure) if rest is None else Guided(len(shape)),
     )

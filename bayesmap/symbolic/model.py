@@ -13,7 +13,7 @@ from bayesmap.errors import InputError
 from bayesmap.models.coefficients import standardizer
 from bayesmap.models.registry import require_stored_priors
 from bayesmap.models.spec import Spec
-from bayesmap.symbolic.fields import Guide, block_variable
+from bayesmap.symbolic.fields import CLASS_NAME, Guide, block_variable
 from bayesmap.symbolic.guide import COUNTS, crude_level, exact_cells, swappable_inputs
 from bayesmap.symbolic.priors import prior_variable
 from bayesmap.terms.base import Block, Values
@@ -37,7 +37,11 @@ def new_model(spec: Spec) -> pm.Model:
 
 
 def guide_inputs(spec: Spec) -> Guide:
+    """Constants, unless the model is for reuse: `pm.sample_posterior_predictive` would redraw, from its
+    prior, any effect that has a shared input."""
     inputs = swappable_inputs(spec).items()
+    if not spec.reusable:
+        return dict(inputs)
     return {name: pytensor.shared(x, name=name, shape=x.shape) for name, x in inputs if name != COUNTS}
 
 
@@ -140,6 +144,7 @@ def coefficient_variable(
         random=random,
         support_point=lambda rv, size, start: start,
         signature="(n)->(n)",
+        class_name=CLASS_NAME,
         dims="coefficient",
         default_transform=_Linear(center, 0.2 * standardizer(spec.design) if matrix is None else matrix),
     )

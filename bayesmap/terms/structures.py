@@ -169,23 +169,29 @@ class RandomWalk(Series):
 
 
 class Autoregressive(Series):
-    """A stationary AR(1) series with innovations of unit variance."""
+    """An AR(1) series with innovations of unit variance.
 
-    def __init__(self, size: int, parameter: str) -> None:
-        self.parameter = parameter
-        inner = np.r_[0.0, np.ones(size - 2), 0.0]
+    Unless it is `stationary`, its first value has a standard deviation of `size`: wide enough for a series
+    that starts far from its long-run level and moves towards it, whatever rho is.
+    """
+
+    def __init__(self, size: int, parameter: str, stationary: bool = True) -> None:
+        self.parameter, self.stationary = parameter, stationary
+        own, carried = np.ones(size), np.r_[np.ones(size - 1), 0.0]
+        own[0], carried[0] = (1.0, 0.0) if stationary else (size**-2.0, 1.0)
         lagged = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(size, size))
-        self.parts = tuple(map(sparse.csr_array, (sparse.eye_array(size), sparse.diags_array(inner), lagged)))
+        self.parts = tuple(map(sparse.csr_array, (sparse.diags_array(own), sparse.diags_array(carried), lagged)))
 
     def weights(self, shape: Any) -> tuple[Any, ...]:
         return (1.0, shape**2, -shape)
 
     def log_det(self, shape: Any, xp: Any = np) -> Any:
-        return xp.log1p(-(shape**2))
+        """The innovations have unit variance, so this is also the first value's log precision."""
+        return xp.log1p(-(shape**2)) if self.stationary else -2 * np.log(self.size)
 
     def color(self, noise: np.ndarray, shape: float = 0.0) -> np.ndarray:
         series = noise.copy()
-        series[0] /= np.sqrt(1 - shape**2)
+        series[0] *= np.exp(-self.log_det(shape) / 2)
         for t in range(1, self.size):
             series[t] += shape * series[t - 1]
         return series

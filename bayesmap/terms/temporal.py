@@ -16,7 +16,7 @@ FEWEST_PERIODS = {"rw1": 2, "rw2": 3, "ar1": 2}
 INTERACTIONS = ("none", "I", "II", "III", "IV")
 
 
-def _series(kind: str, data: Cells, scaled: bool, rho: str) -> tuple[Series, tuple[Parameter, ...]]:
+def _series(kind: str, data: Cells, scaled: bool, rho: str, stationary: bool = True) -> tuple[Series, tuple[Parameter, ...]]:
     require_choice("temporal term", kind, FEWEST_PERIODS)
     if data.n_periods < FEWEST_PERIODS[kind]:
         raise InputError(
@@ -25,7 +25,7 @@ def _series(kind: str, data: Cells, scaled: bool, rho: str) -> tuple[Series, tup
     if kind != "ar1":
         return RandomWalk(data.n_periods, int(kind[-1]), scaled), ()
     uniform = Prior("Uniform", -1, 1)
-    return Autoregressive(data.n_periods, rho), (Parameter(rho, uniform, uniform, (-1.0, 1.0), typical=0.5),)
+    return Autoregressive(data.n_periods, rho, stationary), (Parameter(rho, uniform, uniform, (-1.0, 1.0), typical=0.5),)
 
 
 def _line(n_periods: int) -> Callable[[pd.DataFrame], np.ndarray]:
@@ -34,13 +34,13 @@ def _line(n_periods: int) -> Callable[[pd.DataFrame], np.ndarray]:
     return lambda frame: (frame[PERIOD].to_numpy() - fitted.mean()) / fitted.std()
 
 
-def temporal_term(kind: str, data: Cells, scaled: bool) -> Term:
+def temporal_term(kind: str, data: Cells, scaled: bool, stationary: bool = True) -> Term:
     """Make the trend that all areas share.
 
     A second-order walk says nothing of its slope. Here the slope is a block of its own with a wide normal
     prior, which keeps the model proper, so that it can be drawn from.
     """
-    series, parameters = _series(kind, data, scaled, "rho")
+    series, parameters = _series(kind, data, scaled, "rho", stationary)
     parameters += (Parameter("sigma_time"),)
     blocks: tuple[Block, ...] = (Block("temporal", ("time",), series, itemgetter("sigma_time")),)
     if kind == "rw2":
