@@ -18,7 +18,7 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Rule:
-    """When an area is flagged. Exactly one of `cutoff` and `fdr` is set."""
+    """When an area is flagged. A flag must meet each of `cutoff` and `fdr` that is set."""
 
     threshold: float
     cutoff: float | None
@@ -29,25 +29,23 @@ class Rule:
         """Check a user's options, and fill in the default cut-off."""
         if not isinstance(threshold, Real) or not 0 < threshold < np.inf:
             raise InputError(f"threshold must be one positive relative risk, such as 1.5, not {threshold!r}.")
-        if cutoff is not None and fdr is not None:
-            raise InputError("Flags follow one rule. Give either cutoff or fdr, not both.")
-        if fdr is not None:
-            require_probability("fdr", fdr)
-            return cls(float(threshold), None, float(fdr))
-        cutoff = DEFAULT_CUTOFF if cutoff is None else cutoff
-        require_probability("cutoff", cutoff)
-        return cls(float(threshold), float(cutoff), None)
+        if cutoff is None and fdr is None:
+            cutoff = DEFAULT_CUTOFF
+        for name, value in (("cutoff", cutoff), ("fdr", fdr)):
+            if value is not None:
+                require_probability(name, value)
+        return cls(float(threshold), cutoff and float(cutoff), fdr and float(fdr))
 
     def apply(self, probability: np.ndarray, data: Cells) -> pd.DataFrame:
         """Flag cells, period by period, given each one's exceedance probability."""
         judged = np.where(data.in_likelihood, probability, np.nan).reshape(data.n_areas, -1)
         q_value = np.column_stack([_q_values(period) for period in judged.T]).ravel()
+        # An area that no draw puts above the threshold is never flagged, whatever room a rate leaves.
+        flagged = judged.ravel() > 0
         if self.fdr is not None:
-            # An area that no draw puts above the threshold is never flagged, whatever room is left.
-            flagged = (q_value <= self.fdr + _ROUNDING) & (probability > 0)
-        else:
-            assert self.cutoff is not None
-            flagged = judged.ravel() >= self.cutoff - _ROUNDING
+            flagged &= q_value <= self.fdr + _ROUNDING
+        if self.cutoff is not None:
+            flagged &= probability >= self.cutoff - _ROUNDING
         columns = {
             "exceedance": probability,
             "q_value": q_value,
@@ -82,10 +80,11 @@ def flags(
     threshold
         The relative risk to exceed.
     cutoff
-        Flag an area when its exceedance probability is at least this. The default rule is 0.95.
+        Flag an area when its exceedance probability is at least this: 0.95, unless `fdr` is given.
     fdr
-        Instead, flag the longest list of most probable areas in which the expected share of false
-        flags is at most this: the Bayesian false discovery rate.
+        Flag the longest list of most probable areas in which the expected share of false flags is at
+        most this: the Bayesian false discovery rate. With `cutoff` as well, a flag must meet both. The
+        rate is the model's own: docs/surveillance.md measures when the true one is higher.
 
     Returns
     -------

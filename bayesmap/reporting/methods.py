@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmap._version import __version__
+from bayesmap.analysis.checks import residual_checks
 from bayesmap.analysis.findings import Findings, area_names
 from bayesmap.analysis.risks import parameters
-from bayesmap.errors import listing
+from bayesmap.errors import InputError, listing
 from bayesmap.posterior import group, info, verdict
 from bayesmap.reporting.wording import counted
 
@@ -27,12 +28,6 @@ _MODELS = {
     "nbmq_sp": "negative binomial M-quantiles, smoothed between neighbors",
     "indicar": "people's own covariates, with a spatial effect for their area",
 }
-_EXPECTED = {
-    "given": "Expected counts were given with the data.",
-    "internal": "Expected counts come from the populations and the whole region's rates.",
-    "baseline": "Expected counts use the baseline window's rates, so an outbreak does not raise its own baseline.",
-    "external": "Expected counts come from the populations and external reference rates.",
-}
 
 
 def methods_of(fit: Any, found: Findings, checks: list[str], notes: list[str]) -> dict[str, Any]:
@@ -41,7 +36,9 @@ def methods_of(fit: Any, found: Findings, checks: list[str], notes: list[str]) -
     name = record["model"]
     model = [("Model", f"{name}: {_MODELS[name]}" if name in _MODELS else name)]
     model += [("Formula", record["formula"]), ("Likelihood", record["likelihood"])]
-    model += [(option, str(value)) for option, value in record["options"].items()]
+    model += [
+        (option.replace("_", " ").capitalize(), str(value)) for option, value in record["options"].items()
+    ]
     run = f"{record['sampler']}, {counted(sizes['chain'], 'chain')} of {sizes['draw']:,} draws"
     model.append(("Sampler", f"{run}, seed {record['seed']}"))
     edited = ["The model was edited after it was built. What was added is not described here."]
@@ -66,9 +63,9 @@ def _data_notes(found: Findings) -> list[str]:
     notes = [
         f"{counted(data.n_areas, 'area')} with {counted(len(graph.edges), 'pair')} of neighbors, "
         f"in {counted(graph.n_components, 'connected piece')}.",
-        _EXPECTED.get(data.standardization, ""),
+        "Expected counts were given with the data." if data.standardization == "given" else "",
     ]
-    if graph.islands:
+    if graph.islands and not any("island" in note for note in data.notes):
         notes.append(f"Islands, which have no neighbor: {listing(area_names(data)[graph.degree == 0])}.")
     for mask, text in (
         (missing, "with no count: predicted, and never flagged"),
@@ -103,6 +100,15 @@ def curves_of(fit: Any, level: float) -> dict[str, pd.DataFrame]:
     }
 
 
-def residual_checks(fit: Any) -> tuple[list[str], list[str]]:
-    """Return a sentence on each residual check, and plain words on those that failed."""
-    return ["No residual checks were run."], []
+def check_sentences(fit: Any) -> tuple[list[str], list[str] | None]:
+    """Return a line on each residual check, and the findings of those that failed (None if none could run)."""
+    try:
+        checks = residual_checks(fit)
+    except InputError as error:
+        return [f"None could be run. {error}"], None
+    lines = []
+    for check in checks:
+        p_value = "p < 0.001" if check.p_value < 0.001 else f"p = {check.p_value:.2g}"
+        figures = f"{check.name}: {check.value:.2f}, against {check.expected:.2f} if the model holds"
+        lines.append(f"{check.finding} {figures} ({p_value}).")
+    return lines, [check.finding for check in checks if not check.passed]

@@ -19,7 +19,7 @@ from bayesmap.files import PathLike, atomic_path
 from bayesmap.posterior import cell_draws, info, verdict
 from bayesmap.reporting import wording
 from bayesmap.reporting.downloads import write_layers
-from bayesmap.reporting.methods import curves_of, methods_of, residual_checks
+from bayesmap.reporting.methods import check_sentences, curves_of, methods_of
 from bayesmap.reporting.payload import columns_of, packed, payload_of, to_script
 from bayesmap.reporting.quantiles import quantile_section
 
@@ -84,7 +84,7 @@ def report(
     quantile, quantile_columns = quantile_section(fit, quantile_fit, found)
     forecast, future = _forecast(fit, found, horizon)
     ranks, rank_notes = _ranks(fit, data, level)
-    checks, cautions = residual_checks(fit)
+    checks, cautions = check_sentences(fit)
 
     payload = payload_of(found, ranks.assign(**quantile_columns), future)
     payload["curves"] = [[name, columns_of(curve)] for name, curve in curves_of(fit, level).items()]
@@ -162,11 +162,8 @@ def _forecast(
 def _geopackage(found: Findings, converged: bool, beside: Path, writing: ExitStack) -> dict[str, str | None]:
     """Embed the GeoPackage, or stage it to land beside the report."""
     if found.data.geometry is None:
-        return {
-            "embedded": None,
-            "beside": None,
-            "note": "There is no GeoPackage, because the data have no polygons.",
-        }
+        note = "There is no GeoPackage, because the data have no polygons."
+        return {"embedded": None, "beside": None, "note": note}
     with tempfile.TemporaryDirectory() as folder:
         write_layers(found, converged, Path(folder, "areas.gpkg"))
         content = Path(folder, "areas.gpkg").read_bytes()

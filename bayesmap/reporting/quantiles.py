@@ -15,7 +15,7 @@ _KINDS = {
         "Log-Laplace tail",
         "The chance that a new risk around the fitted quantile is above {}.",
     ),
-    "quantile_level": ("Quantile level", "Rotejanaprasert and Lawson's measure of a risk above {}."),
+    "quantile_level": ("Quantile level", "A score, not a probability: over 50% when the risk is above {}."),
 }
 
 

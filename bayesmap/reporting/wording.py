@@ -36,15 +36,14 @@ def subtitle(data: Cells, model: str) -> str:
 def rule_text(rule: Rule) -> str:
     """Say when an area is flagged."""
     raised = f"its relative risk is above {rule.threshold:g}"
-    if rule.cutoff is not None:
-        return (
-            f"An area is flagged when there is at least a {percent(rule.cutoff)} probability that {raised}."
-        )
-    assert rule.fdr is not None
+    if rule.fdr is None:
+        assert rule.cutoff is not None
+        return f"An area is flagged when the probability that {raised} is at least {percent(rule.cutoff)}."
+    floor = "" if rule.cutoff is None else f" and that probability is at least {percent(rule.cutoff)}"
     return (
         f"Areas are flagged in order of the probability that their relative risk is above {rule.threshold:g}, "
         f"for as long as no more than {percent(rule.fdr)} of the flags are expected to be false "
-        "(the false discovery rate)."
+        f"(the false discovery rate){floor}."
     )
 
 
@@ -92,7 +91,7 @@ def _errors(false: float, probability: np.ndarray, rule: Rule) -> str:
     if not len(probability):
         return "No flag does not mean no problem: small counts can leave a raised risk uncertain."
     amount = "under 0.1" if false < 0.1 else f"{false:.1f}" if false < 10 else f"{false:,.0f}"
-    text = f"The expected number of false flags is {amount}."
+    text = f"The expected number of false flags is {amount}, if the model holds."
     if rule.fdr is not None and probability.min() < 0.99:
         text += (
             f" The least certain flag has a probability of {np.floor(100 * probability.min() + 1e-9):.0f}%."
@@ -111,7 +110,7 @@ def _gaps(missing: int, unreported: int) -> str:
     return text
 
 
-def trust(converged: bool, problems: list[str], cautions: list[str]) -> dict[str, Any]:
+def trust(converged: bool, problems: list[str], cautions: list[str] | None) -> dict[str, Any]:
     """Say whether the fit can be trusted, given its convergence problems and its failed residual checks."""
     if not converged:
         text = "It has not converged, so another run could flag other areas. Ask for a longer run."
@@ -119,5 +118,8 @@ def trust(converged: bool, problems: list[str], cautions: list[str]) -> dict[str
     if cautions:
         text = "The fit converged, but the model does not describe these data in every way:"
         return {"kind": "caution", "title": "Read with care.", "text": text, "points": cautions}
-    text = "It converged: another run would give nearly the same numbers."
+    if cautions is None:
+        text = "Another run would give nearly the same numbers. This model's residuals could not be checked."
+        return {"kind": "passed", "title": "The fit converged.", "text": text, "points": []}
+    text = "It converged, and its residuals show no conflict with the data."
     return {"kind": "passed", "title": "The fit passed its checks.", "text": text, "points": []}

@@ -4,7 +4,7 @@ const INK = "#22384a";
 const FORECAST = "#8a5a9e";
 
 function newChart(container, height, label) {
-  const width = container.node().clientWidth;
+  const width = Math.max(NARROWEST, container.node().clientWidth);
   const svg = container.text("").append("svg").attr("viewBox", [0, 0, width, height]).attr("role", "img").attr("aria-label", label);
   return [svg, width];
 }
@@ -141,10 +141,10 @@ function drawTimeline(container) {
   const height = 104, bottom = height - 22, counts = data.summaries;
   const [svg, width] = newChart(container, height, "The number of flagged areas in each period");
   const x = d3.scaleLinear([-0.5, nPeriods - 0.5], [38, width - 24]), slot = x(1) - x(0), bar = Math.min(0.8 * slot, 44);
-  const y = d3.scaleLinear([0, d3.max(counts, (d) => d.new + d.continuing) || 1], [bottom, 8]).nice(2);
+  const y = d3.scaleLinear([0, d3.max(counts, (d) => d.new + d.continuing) || 1], [bottom, 14]);
   svg.append("rect").attr("class", "current").attr("x", x(state.period) - slot / 2).attr("width", slot).attr("height", bottom);
   svg.append("g").attr("transform", "translate(38,0)")
-    .call(d3.axisLeft(y).tickValues(y.ticks(2).filter(Number.isInteger)).tickFormat(whole).tickSizeOuter(0));
+    .call(d3.axisLeft(y).tickValues(y.domain()).tickFormat(whole).tickSizeOuter(0));
   svg.append("g").attr("transform", `translate(0,${bottom})`).call(periodAxis(x, data.periods));
   for (const layer of d3.stack().keys(["continuing", "new"])(counts)) {
     svg.append("g").attr("fill", STATUS[layer.key].color).selectAll("rect").data(layer).join("rect")

@@ -99,7 +99,7 @@ class AreaMap {
 
   resize() {
     const [w, h] = data.map.size, frame = this.frame.node();
-    this.width = frame.clientWidth;
+    this.width = Math.max(NARROWEST, frame.clientWidth);
     this.height = Math.round(Math.max(170, Math.min(+frame.dataset.height, (this.width * h) / w + 36)));
     this.fit = Math.min((this.width - 12) / w, (this.height - 12) / h);
     this.left = (this.width - w * this.fit) / 2;
@@ -159,19 +159,21 @@ class AreaMap {
     const [context, at] = this.begin(this.base);
     const [x0, y0, x1, y1] = [-at.x, -at.y, this.width - at.x, this.height - at.y].map((v) => v / at.scale);
     const blank = hatching(context, at.scale * this.density);
+    // Borders would swamp areas of a few pixels: those are edged in their own color.
+    const borders = areas.length <= LARGE_MAP || shapes[drawOrder[drawOrder.length >> 1]].size * at.scale > 10;
     context.lineWidth = 0.5 / at.scale;
     for (const area of drawOrder) {
-      const { path, box, size } = shapes[area];
+      const { path, box } = shapes[area];
       if (box[2] < x0 || box[0] > x1 || box[3] < y0 || box[1] > y1) continue;
       const color = this.color(area) ?? blank;
       context.fillStyle = color;
       context.fill(path, "evenodd");
-      // Borders would swamp areas of a few pixels: those are edged in their own color.
-      context.strokeStyle = areas.length <= LARGE_MAP || size * at.scale > 14 ? "rgba(60, 72, 84, 0.5)" : color;
+      context.strokeStyle = borders ? "rgba(60, 72, 84, 0.5)" : color;
       context.stroke(path);
     }
     this.drawn = at;
     this.base.style.transform = "";
+    this.base.style.filter = borders ? "" : "drop-shadow(0 0 0.6px #3c4854)"; // the coastline
     this.frame.attr("aria-busy", null);
   }
 

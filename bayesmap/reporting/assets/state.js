@@ -41,11 +41,13 @@ function select(chosen, reveal = false) {
   if (reveal) document.getElementById("maps").scrollIntoView();
 }
 
-/** The flagged areas first, then the most probable, then the highest risk. */
+/** The flagged areas first, then other alerts; among those the most probable, then the highest risk. */
 function byConcern(list) {
   const descending = (column) => (a, b) => value(column, b) - value(column, a);
   const [flagged, probable, high] = ["flagged", "exceedance", "mean"].map(descending);
-  return list.slice().sort((a, b) => flagged(a, b) || hasData(b) - hasData(a) || probable(a, b) || high(a, b));
+  const alert = (area) => value("status", area) !== null;
+  return list.slice().sort((a, b) =>
+    flagged(a, b) || alert(b) - alert(a) || hasData(b) - hasData(a) || probable(a, b) || high(a, b));
 }
 
 const STATUS = {
@@ -56,6 +58,7 @@ const STATUS = {
 };
 const NOT_FLAGGED = "#e9edf0";
 
+const NARROWEST = 200; // A hidden or collapsing frame has no width.
 const DASH = "–";
 const whole = d3.format(",.0f");
 const orDash = (write) => (x) => (x === null ? DASH : write(x));

@@ -128,7 +128,7 @@ function addGroupTable() {
         },
       },
       estimate("Excess cases", ["excess", "excess_lower", "excess_upper"], cases),
-      column(`Probability that all are above ${data.threshold}`, "joint_probability", percent),
+      column(`Probability all\u00a0above\u00a0${data.threshold}`, "joint_probability", percent),
       estimate("Relative risk", ["relative_risk", "lower", "upper"], ratio),
       column("Cases", "observed", (x) => (x === null ? "not shown" : whole(x))),
       column("Expected", "expected", cases),
