@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from bayesmap.cli.analysis import Analysis
 from bayesmap.cli.options import takes_analysis
-from bayesmap.cli.output import remove_on_landing, say, staged
+from bayesmap.cli.output import say, staged
 from bayesmap.errors import InputError, listing
 
 if TYPE_CHECKING:
@@ -23,6 +23,8 @@ def check(analysis: Analysis) -> None:
     """
     if Path(analysis.data.get("table", "")).suffix.lower() == ".toml":
         analysis = _from_file(analysis)
+    out = analysis.out or DEFAULT_OUT
+    analysis.protect_inputs(out, ["graph.png", "graph.adj", "graph.ids", "graph.gal"])
     data = analysis.load_data()
     for line in _summary(data):
         say(line)
@@ -33,7 +35,6 @@ def check(analysis: Analysis) -> None:
         say(f"  - {note}")
     analysis.spec(data)
     say(f"\nThe model {analysis.model_name(data)} can be built from these data.")
-    out = analysis.out or DEFAULT_OUT
     with staged(out) as folder:
         written = _write_graph(data, folder)
     say(f"Wrote {', '.join(written)} to {out}.")
@@ -91,7 +92,6 @@ def _write_graph(data: "Cells", folder: Path) -> list[str]:
     try:
         write_graph(data.graph, folder / "graph.gal")
     except InputError as error:
-        say(f"graph.gal is left out. {error}")
-        remove_on_landing(folder, "graph.gal")
+        say(f"graph.gal was not written. {error}")
         return written
     return [*written, "graph.gal"]

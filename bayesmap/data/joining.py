@@ -3,7 +3,7 @@
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,28 +78,16 @@ class Joined:
         return None if self.shapes is None or self.shapes.crs is None else self.shapes.crs.to_wkt()
 
 
-def join_map(
-    table: Table,
-    area: str,
-    neighbors: Any,
-    geometry: Any,
-    options: MapOptions,
-    check_ids: Callable[[Sequence[str]], None] | None = None,
-) -> Joined:
-    """Read the map, and find each row's area in it. Rows of totals are dropped from `table`.
-
-    `check_ids` sees the map's ids before the join, and may refuse in its own words.
-    """
+def join_map(table: Table, area: str, neighbors: Any, geometry: Any, options: MapOptions) -> Joined:
+    """Read the map, and find each row's area in it. Rows of totals are dropped from `table`."""
     column = table.key_column(area)
     names = table.labels(column)[1]
     notes: list[str] = []
-    shapes, links = _read_sources(table, column, names, neighbors, geometry, options, notes)
+    shapes, links = read_sources(table, column, names, neighbors, geometry, options, notes)
     # The table's own shapes cover only the areas that have rows.
     from_shapes = neighbors is None or holds_shapes(neighbors)
     listed = shapes if geometry is not None or from_shapes else None
     known = (listed or links).ids
-    if check_ids is not None:
-        check_ids(known)
     _drop_totals(table, column, known, notes)
     codes, names = table.labels(column)
     if listed is None and not links.complete:
@@ -141,7 +129,7 @@ def join_map(
     return joined
 
 
-def _read_sources(
+def read_sources(
     table: Table,
     column: str,
     names: list[str],
@@ -150,6 +138,8 @@ def _read_sources(
     options: MapOptions,
     notes: list[str],
 ) -> tuple[Shapes | None, Links]:
+    """Read the shapes, if there are any, and the links. `names` are the ids in the table's `column`."""
+
     def read(source: Any) -> Shapes:
         shapes = read_shapes(open_map(source, options.layer, options.encoding), column, names, options.map_id)
         notes.extend(shapes.notes)

@@ -10,7 +10,7 @@ import pandas as pd
 from bayesmap.data.cells import Cells
 from bayesmap.data.covariates import read_covariates
 from bayesmap.data.ids import UNKNOWN, distinct, look_up, match_ids, with_suggestions
-from bayesmap.data.joining import Joined, MapOptions, _read_sources, join_map
+from bayesmap.data.joining import Joined, MapOptions, join_map, read_sources
 from bayesmap.data.people_rows import open_rows
 from bayesmap.data.table import Table
 from bayesmap.data.tables import read_table
@@ -118,7 +118,7 @@ class People(Cells):
         for name in map_options:
             require_choice("option for people", name, list(MapOptions.__dataclass_fields__))
         options, roles = MapOptions(encoding=encoding, **map_options), Roles(area, count, exposure, {})
-        reading = {"decimal": decimal, "encoding": encoding}
+        reading: dict[str, Any] = {"decimal": decimal, "encoding": encoding}
         self._rows = open_rows(table, area, roles.columns, scheduler, sheet=sheet, **reading)
         header = self._rows.header
         if len({header.column(name) for name in roles.columns}) < len(roles.columns):
@@ -148,6 +148,7 @@ class People(Cells):
                 f"No people in {counted((~present).sum(), 'area')}, whose risks are predicted: "
                 f"{listing(joined.areas[~present])}."
             )
+        self._total_exposure = float(by_area["exposure"].sum())
         population = np.where(present, by_area["exposure"], np.nan)
         covariates = pd.DataFrame(index=pd.RangeIndex(len(present)))
         if second is not None:
@@ -156,7 +157,7 @@ class People(Cells):
             graph=joined.graph,
             areas=joined.areas,
             count=np.where(present, by_area["count"], np.nan),
-            expected=population * by_area["count"].sum() / by_area["exposure"].sum(),
+            expected=population * by_area["count"].sum() / self._total_exposure,
             population=population,
             covariates=covariates,
             has_row=None if present.all() else present,
@@ -206,8 +207,8 @@ def _refuse_faults(totals: pd.DataFrame, roles: Roles, source: str) -> None:
     for fault, (role, problem, remedy) in _FAULTS.items():
         if number := int(totals[fault].sum()):
             raise InputError(
-                f"{source}, column {getattr(roles, role)!r}: the {role} {problem} in {counted(number, 'row')}, "
-                f"in {listing(totals.index[totals[fault] > 0])}. {remedy}"
+                f"{source}, column {getattr(roles, role)!r}: the {role} {problem} in "
+                f"{counted(number, 'row')}, in {listing(totals.index[totals[fault] > 0])}. {remedy}"
             )
 
 
@@ -222,7 +223,7 @@ def _join(
 ) -> Joined:
     """Join the distinct ids to the map, and count the rows that miss it.
 
-    Registries have codes for "unknown" and "abroad", so an id in no pair is an island only if it is `declared`.
+    Registries have codes for "unknown" and "abroad", so an id in no pair is an island only if `declared`.
     """
     ids, names = pd.Series(totals.index, dtype=object), list(totals.index)
     ids = ids.astype("int64") if totals["integer"].all() and not header.from_file else ids
@@ -231,7 +232,7 @@ def _join(
         return Table(pd.DataFrame({column: ids}), header.name)
 
     def refuse_strays(allowed: list[str]) -> None:
-        shapes, links = _read_sources(listed(), column, names, neighbors, geometry, options, [])
+        shapes, links = read_sources(listed(), column, names, neighbors, geometry, options, [])
         known = (shapes or links).ids
         strays = totals["rows"][(look_up(names, known) == UNKNOWN) & (look_up(names, allowed) == UNKNOWN)]
         if len(strays):
@@ -241,8 +242,9 @@ def _join(
                 else ""
             )
             raise InputError(
-                f"{header.name} has {counted(int(strays.sum()), 'row')} in {counted(len(strays), 'area')} not on "
-                f"the map: {with_suggestions(strays.index, known)}. Correct the ids, or remove those rows.{island}"
+                f"{header.name} has {counted(int(strays.sum()), 'row')} in {counted(len(strays), 'area')} "
+                f"not on the map: {with_suggestions(strays.index, known)}. "
+                f"Correct the ids, or remove those rows.{island}"
             ) from None
 
     try:

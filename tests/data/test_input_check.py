@@ -60,3 +60,9 @@ def test_a_constant_collinear_or_missing_covariate_is_refused_by_name(tmp_path, 
     assert main(["check", *FLAGS, "--neighbors", "edges.csv", "--formula", formula, "--out", "out"]) == 2
     assert column in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_check_does_not_overwrite_the_users_graph(capsys):
+    assert main(["check", *FLAGS, "--neighbors", "edges.csv", "--out", "."]) == 0
+    assert main(["check", *FLAGS, "--neighbors", "graph.gal", "--out", "."]) == 2
+    assert "would overwrite" in capsys.readouterr().err

@@ -76,4 +76,4 @@ def test_georgia_fits_with_its_three_suppressed_counts(data_dir):
 def test_censoring_recovers_ohios_risks_better_than_dropping_or_zeros(data_dir):
     script = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/suppression.py"))
     error = script["compare_readings"](data_dir / "ohio")["rms error of log risk"]
-    assert error["censored"] < min(error["dropped"], error["read as zero"])
+    assert error["censored"] < 0.6 * min(error["dropped"], error["read as zero"])
