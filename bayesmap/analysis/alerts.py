@@ -81,10 +81,22 @@ def write_alerts(
     fdr: float | None = None,
     level: float = 0.95,
     hide_below: int | None = None,
+    previous: PathLike | None = None,
 ) -> Path:
     """Write the alerts of the latest period with data as JSON, for other programs to read.
 
-    The options are those of `alerts`. The file's fields are listed in docs/surveillance.md.
+    The file's fields are listed in docs/surveillance.md.
+
+    Parameters
+    ----------
+    fit, threshold, cutoff, fdr, level, hide_below
+        As in `alerts`.
+    path
+        The file to write.
+    previous
+        The last run's file, which may be `path` itself and need not exist. A new fit revises earlier
+        periods, so an alert can be "continuing" without ever having been announced. The field `changes`
+        lists the alerts that have opened and closed since that file.
 
     Returns
     -------
@@ -92,7 +104,9 @@ def write_alerts(
         The file.
     """
     found = findings_of(fit, Rule.checked(threshold, cutoff, fdr), level, hide_below)
-    text = json.dumps(_document(fit, found), indent=1, allow_nan=False)
+    document = _document(fit, found)
+    document["changes"] = None if previous is None else _changes(document, Path(previous))
+    text = json.dumps(document, indent=1, allow_nan=False)
     with atomic_path(path) as scratch:
         scratch.write_text(text + "\n", encoding="utf-8")
     return Path(path)
@@ -124,6 +138,28 @@ def _document(fit: Any, found: Findings) -> dict[str, Any]:
         "clusters": _records(found.clusters_in(found.latest)),
         "history": [{"period": periods[t], "flagged": int(flagged[t])} for t in range(found.latest + 1)],
     }
+
+
+def _changes(document: dict[str, Any], previous: Path) -> dict[str, Any] | None:
+    """Compare with the file of an earlier period. None means that there is none to compare with."""
+    try:
+        earlier = json.loads(previous.read_bytes())
+        if earlier["format"] != FORMAT:
+            return None
+        period, before = earlier["period"], _open_areas(earlier)
+        if period == document["period"]:  # The same period again: go back to what that run compared with.
+            last = earlier["changes"]
+            period, before = last["since"], (before - set(last["opened"])) | set(last["closed"])
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+    if period not in [entry["period"] for entry in document["history"]]:
+        return None
+    now = _open_areas(document)
+    return {"since": period, "opened": sorted(now - before, key=str), "closed": sorted(before - now, key=str)}
+
+
+def _open_areas(document: dict[str, Any]) -> set[Any]:
+    return {alert["area"] for alert in document["alerts"] if alert["status"] != "ended"}
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:

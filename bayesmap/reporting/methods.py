@@ -101,7 +101,7 @@ def curves_of(fit: Any, level: float) -> dict[str, pd.DataFrame]:
 
 
 def check_sentences(fit: Any) -> tuple[list[str], list[str] | None]:
-    """Return a line on each residual check, and the findings of those that failed (None if none could run)."""
+    """Return a line on each residual check, and the failed ones' findings (None if no check could run)."""
     try:
         checks = residual_checks(fit)
     except InputError as error:

@@ -41,8 +41,8 @@ def rule_text(rule: Rule) -> str:
         return f"An area is flagged when the probability that {raised} is at least {percent(rule.cutoff)}."
     floor = "" if rule.cutoff is None else f" and that probability is at least {percent(rule.cutoff)}"
     return (
-        f"Areas are flagged in order of the probability that their relative risk is above {rule.threshold:g}, "
-        f"for as long as no more than {percent(rule.fdr)} of the flags are expected to be false "
+        "Areas are flagged in order of the probability that their relative risk is above "
+        f"{rule.threshold:g}, for as long as no more than {percent(rule.fdr)} of the flags are expected to be false "
         f"(the false discovery rate){floor}."
     )
 

@@ -57,6 +57,22 @@ def test_the_file_describes_the_latest_period_that_has_data(tmp_path):
     assert [entry["flagged"] for entry in document["history"]] == [0, 0, 0, 3, 2]
 
 
+def test_changes_since_the_last_file_survive_a_revision_of_the_past(tmp_path):
+    path = tmp_path / "alerts.json"
+
+    def changes(*areas):
+        return json.loads(bm.write_alerts(story(*areas), path, previous=path).read_text())["changes"]
+
+    assert changes(".....?", "....x?", "....x?") is None
+    # The new fit moves the first alert back a week, and takes back the second.
+    wanted = {"since": WEEKS[4], "opened": ["000"], "closed": ["001"]}
+    assert changes("....xx", "......", "....xx") == wanted
+    assert changes("....xx", "......", "....xx") == wanted
+    assert changes("....x?", ".....?", "....x?") is None
+    path.write_text("{damaged")
+    assert changes("....xx", "......", "....xx") is None
+
+
 def test_the_file_of_an_unconverged_fit_without_time(tmp_path):
     fit = fit_of(lattice(1, 2, ids=[7, 8]), draws_exceeding([1, 0]), converged=False)
     with pytest.warns(bm.ConvergenceWarning):

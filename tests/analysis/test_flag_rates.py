@@ -28,7 +28,7 @@ def planted_clusters(data, rng, background_sd):
 
 
 def bym2_field(data, rng, sd):
-    """Risks as the model sees them, with 70% of the variance spatial. Areas above 1.5 are the ones to find."""
+    """Risks as the model sees them, with 70% of the variance spatial. Areas above 1.5 are to be found."""
     covariance = np.linalg.pinv(data.graph.laplacian.toarray(), hermitian=True, rtol=1e-10)
     covariance = 0.7 * covariance / stats.gmean(np.diag(covariance)) + 0.3 * np.eye(data.n_areas)
     risk = np.exp(sd * np.linalg.cholesky(covariance) @ rng.normal(size=data.n_areas))
