@@ -83,8 +83,11 @@ def _name(value: Any) -> str:
 
 def keys(index: pd.Index) -> pd.Index:
     """Ids (and periods) as text, so that 7 in one fit is "7" in another."""
-    text = index.to_frame(index=False).astype(str)
-    return pd.Index(text.iloc[:, 0] if index.nlevels == 1 else text.iloc[:, 0] + ", " + text.iloc[:, 1])
+    return pd.Index([label(key) for key in index.tolist()], dtype=object)
+
+
+def label(key: object) -> str:
+    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 def align(data: Mapping[str, Cells], *, counted_only: bool) -> dict[str, np.ndarray]:

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.special import chdtr, ndtr, ndtri, softmax
 
 from bayesmap import posterior
+from bayesmap.analysis.alignment import label
 from bayesmap.analysis.latent import Draws, cell_effect, flat, noise_block, thinned
 from bayesmap.data.cells import Cells
 from bayesmap.errors import InputError
@@ -76,10 +77,9 @@ def residual_checks(fit: Fit, *, seed: int = 0) -> list[Check]:
     largest = np.abs(residuals).max(axis=1)
     p_value = -np.expm1(size * np.log1p(-2 * ndtr(-largest)))
     worst = data.index[data.in_likelihood][np.abs(residuals.mean(axis=0)).argmax()]
-    place = ", ".join(map(str, worst)) if isinstance(worst, tuple) else str(worst)
     typical = -ndtri(-np.expm1(np.log(0.5) / size) / 2)
     good = "No count is further out than the model allows."
-    bad = f"The count of {place} is further out than the model allows. Check it."
+    bad = f"The count of {label(worst)} is further out than the model allows. Check it."
     checks.append(Check.judged("Largest residual", largest.mean(), typical, p_value.mean(), good, bad))
     return checks
 
@@ -130,6 +130,28 @@ def _own_effect(spec: Spec, draws: Draws, values: Values) -> tuple[np.ndarray, n
     return effect, effect / sd, sd**2
 
 
+def completed_counts(
+    response: Response,
+    data: Cells,
+    cells: np.ndarray,
+    rate: np.ndarray,
+    values: Values,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The counts over (..., cell), with each censored one drawn from its range at the given rates."""
+    count = np.broadcast_to(data.count[cells], rate.shape).copy()
+    if (hidden := data.censoring) is not None:
+        rows, counts = np.searchsorted(hidden.cells, cells), hidden.values
+        for j in np.flatnonzero(data.is_censored[cells]):
+            exposure = response.exposure[cells[j]]
+            terms = response.family.log_pmf(counts[rows[j]], rate[..., j, None] * exposure, exposure, values)
+            chances = softmax(terms + hidden.log_weight[rows[j]], axis=-1).cumsum(axis=-1)
+            count[..., j] = counts[rows[j], 0] + (chances[..., :-1] < rng.random((*rate.shape[:-1], 1))).sum(
+                -1
+            )
+    return count
+
+
 def randomized_pit(
     response: Response,
     data: Cells,
@@ -139,19 +161,10 @@ def randomized_pit(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """P(Y < y) + U P(Y = y) over (..., cell) (Dunn and Smyth 1996). A censored y is drawn from its range."""
-    exposure, family = response.exposure[cells], response.family
-    mean = rate * exposure
-    count = np.broadcast_to(data.count[cells], mean.shape).copy()
-    if (hidden := data.censoring) is not None:
-        rows, counts = np.searchsorted(hidden.cells, cells), hidden.values
-        for j in np.flatnonzero(data.is_censored[cells]):
-            terms = family.log_pmf(counts[rows[j]], mean[..., j, None], exposure[j], values)
-            chances = softmax(terms + hidden.log_weight[rows[j]], axis=-1).cumsum(axis=-1)
-            count[..., j] = counts[rows[j], 0] + (chances[..., :-1] < rng.random((*mean.shape[:-1], 1))).sum(
-                -1
-            )
-    chance = np.exp(family.log_pmf(count, mean, exposure, values))
-    return family.cdf(count - 1, mean, exposure, values) + rng.random(mean.shape) * chance
+    count = completed_counts(response, data, cells, rate, values, rng)
+    arguments = (rate * response.exposure[cells], response.exposure[cells], values)
+    chance = np.exp(response.family.log_pmf(count, *arguments))
+    return response.family.cdf(count - 1, *arguments) + rng.random(rate.shape) * chance
 
 
 def _score(probability: np.ndarray) -> np.ndarray:

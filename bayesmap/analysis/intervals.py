@@ -140,7 +140,7 @@ def compare_intervals(*fits: Any, level: float = 0.95, truth: Any = None, time: 
         if name != first and unclear > len(means[name]) / 2:
             notes.append(
                 f"{name}: in {unclear:,} of {len(means[name]):,} areas the length is within Monte Carlo error of "
-                f"{first}'s, so share_shorter is largely noise. Use more {'draws' if size == 1 else 'replicates'}."
+                f"{first}'s, so the share that are shorter is uncertain. Use more {'draws' if size == 1 else 'replicates'}."
             )
     return comparison(rows, pointwise, notes)
 

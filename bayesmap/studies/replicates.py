@@ -89,11 +89,11 @@ def _score(name: str, estimates: list[Estimate], truths: dict[str, pd.Series]) -
             continue
         if "mean" not in each.table:
             raise InputError(f"The estimates need a column 'mean', and have {listing(each.table.columns)}.")
-        ids, table = keys(truth.index), each.table.set_axis(keys(each.table.index))
-        values = (
-            table.reindex(index=ids, columns=COLUMNS).assign(truth=truth.to_numpy()).to_numpy(dtype=float).T
-        )
-        wanted = ids.isin(table.index) if each.quantity == PARAMETERS else np.ones(len(ids), dtype=bool)
+        ids = keys(truth.index)
+        rows, absent = keys(each.table.index).get_indexer(ids), np.full(len(each.table), np.nan)
+        given = [np.asarray(each.table.get(column, absent), dtype=float)[rows] for column in COLUMNS[1:]]
+        values = np.vstack([truth.to_numpy(dtype=float), np.where(rows < 0, np.nan, given)])
+        wanted = (rows >= 0) | (each.quantity != PARAMETERS)
         if (missing := wanted & ~np.isfinite(values[1])).any():
             raise InputError(f"There is no finite estimate for {listing(ids[missing])}.")
         parts = {each.quantity: values}

@@ -54,13 +54,12 @@ def simulate(ohio: Cells, rng: np.random.Generator, share: float) -> Replicate:
 
 
 def design() -> Design:
-    generative = partial(
-        Bayesian, "generative", priors="paper", variants={"observed": "relative_risk_observed"}
-    )
+    model = partial(Bayesian, priors="paper", draws=600)
+    generative = partial(model, "generative", variants={"observed": "relative_risk_observed"})
     return Design(
         partial(simulate, datasets.ohio(1988).replace(geometry=None)),
         {
-            "standardized": Bayesian("standardized", priors="paper"),
+            "standardized": model("standardized"),
             **{link: generative(link=link) for link in ("logit", "cloglog", "skew_logit")},
             "smr": smr,
         },

@@ -1,0 +1,85 @@
+"""The probability of a count with the cell's own effects integrated out (Li, Qiu, Zhang and Feng 2016)."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from numpy.polynomial.legendre import leggauss
+
+from bayesmap.analysis.conditional import Likelihood
+from bayesmap.likelihoods import laplace
+from bayesmap.models.quantile import QuantileSpec
+
+_HERMITE, _LEGENDRE = hermegauss(15), leggauss(11)
+_NEWTON_STEPS, _CLOSE_ENOUGH = 50, 0.5  # the second in standard deviations, before the last step
+_REACH = 3.3  # sinh of it is 13.5 standard deviations
+
+
+def integrated(
+    likelihood: Likelihood, start: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """log of the likelihood's integral against N(mean, variance), by adaptive quadrature. `start` is near the peak."""
+    if isinstance(spec := likelihood.spec, QuantileSpec):
+        return _with_laplace_error(likelihood, spec.level, start, mean, variance)
+    peak, width = _peak(likelihood, start, mean, lambda _: variance, _CLOSE_ENOUGH)
+    total = np.full(peak.shape, -np.inf)
+    for node, weight in zip(*_HERMITE, strict=True):
+        eta = peak + width * node
+        term = likelihood(eta) - (eta - mean) ** 2 / (2 * variance) + (node**2 / 2 + np.log(weight))
+        total = np.logaddexp(total, term)
+    return total + np.log(width / np.sqrt(2 * np.pi * variance))
+
+
+def _peak(
+    likelihood: Likelihood,
+    start: np.ndarray,
+    mean: np.ndarray,
+    variance_at: Callable[[np.ndarray], np.ndarray],
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mode of the likelihood times a locally normal density, and the width there, by clipped Newton steps."""
+    eta = start
+    for _ in range(_NEWTON_STEPS):
+        (slope, curvature), variance = likelihood.derivatives(eta), variance_at(eta - mean)
+        width = (curvature + 1 / variance) ** -0.5
+        step = (slope - (eta - mean) / variance) * width**2
+        eta = eta + np.clip(step, -1, 1)
+        if (np.abs(step) < tolerance * width).all():
+            break
+    return eta, width
+
+
+def _with_laplace_error(
+    likelihood: Likelihood, level: float, start: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """The tails are exponential and the top is almost a kink, so stretch the axis by sinh, and split it."""
+    scale, sd = likelihood.values["sigma_error"], np.sqrt(variance)
+
+    def variance_at(error: np.ndarray) -> np.ndarray:
+        tail = scale / np.where(error > 0, level, 1 - level)
+        return variance + tail * (np.abs(error) + tail)  # This gives the tails their true slope.
+
+    peak = _peak(likelihood, start, mean, variance_at, _CLOSE_ENOUGH / 2)[0]
+    spread = variance + laplace.moments(level, scale)[1] + (peak - mean) ** 2
+    width = (likelihood.derivatives(peak)[1] + 1 / spread) ** -0.5
+    kink = np.clip(np.arcsinh((mean - peak) / width), -3, 3)
+    kink = np.where(kink == 0, 1e-9, kink)
+    total = np.full(peak.shape, -np.inf)
+    for begin, end in pairwise((-_REACH, np.minimum(kink, 0), np.maximum(kink, 0), _REACH)):
+        for node, weight in zip(*_LEGENDRE, strict=True):
+            place = begin + (end - begin) * (node + 1) / 2
+            eta = peak + width * np.sinh(place)
+            term = likelihood(eta) + laplace.log_density_with_noise(eta - mean, sd, level, scale)
+            total = np.logaddexp(total, term + np.log(np.cosh(place) * (end - begin) * weight / 2))
+    return total + np.log(width)
+
+
+def redraw(
+    likelihood: Likelihood, mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw predictors from the distribution that `integrated` integrates against."""
+    eta = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+    if isinstance(spec := likelihood.spec, QuantileSpec):
+        eta += laplace.quantile(rng.random(eta.shape), spec.level, likelihood.values["sigma_error"])
+    return eta
