@@ -172,7 +172,7 @@ def _score(probability: np.ndarray) -> np.ndarray:
 
 
 def morans_i(residuals: np.ndarray, data: Cells) -> tuple[np.ndarray, float, np.ndarray] | None:
-    """Moran's I of each row, its mean under independence, and one-sided p-values; None with too few neighbors.
+    """Each row's Moran's I, its mean under independence, and one-sided p-values; None without neighbors.
 
     Columns are the cells in the likelihood. Weights are binary, and link neighbors in the same period.
     """

@@ -141,7 +141,7 @@ def _choose(fits: Mapping[str, Fit], method: str, kfold_asked: bool) -> tuple[st
         method = "kfold" if losses or kfold_asked else "loo"
         if losses:
             notes.append(
-                f"All are scored by K-fold refits, because the likelihood of {listing(losses)} is not a density."
+                f"All are scored by K-fold refits: the likelihood of {listing(losses)} is not a density."
             )
     elif kfold_asked and method != "kfold":
         raise InputError(f"folds and by belong to the method kfold, not to {method}.")

@@ -26,7 +26,7 @@ _FINE = 0.9  # the share of a move that falls on the cell itself, as in a compon
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Some cells' log likelihood as a function of their predictors. `data` may hold counts that `spec` lacks."""
+    """Some cells' log likelihood, given their predictors. `data` may hold counts that `spec` lacks."""
 
     spec: Spec
     data: Cells
@@ -47,7 +47,7 @@ class Likelihood:
 
 
 class Conditional(NamedTuple):
-    """Over (chain, draw, cell). Near the draw, the predictor's density is N(mean, variance) exp(log_factor)."""
+    """Over (chain, draw, cell). Near the count, a predictor's density is N(mean, variance) e^log_factor."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -55,7 +55,7 @@ class Conditional(NamedTuple):
 
 
 class _Projection:
-    """The projection P onto a block's constraints: each component's mean out in space, times a matrix in time."""
+    """The projection P onto a block's constraints: centering in each component, times a matrix in time."""
 
     def __init__(self, block: Block) -> None:
         space, self.time = block.structure, np.eye(1)
@@ -146,12 +146,14 @@ def _along(
     precision = stiffness + curvature
     skew = np.clip(others[2] / curvature, -1, 1)
     skew[np.abs(skew) < 1e-4] = 1e-4
-    # The normal leaves out the others' skewness. Restore it where the count puts t, and in the normalizing constant.
+    # The normal leaves out the others' skewness. Restore it where the count puts t, and in the constant.
     damping = 1 + each[1] * so_far.variance
     own_slope = (each[0] - each[1] * (so_far.mean - eta)) / damping
-    likeliest = (slope + reach * own_slope) / (precision + reach**2 * each[1] / damping)
-    log_factor = _skewness(likeliest, curvature, skew) - _log_excess(slope, stiffness, curvature, skew)
-    # A count that the fit did not see may put t far away, so in a small component or short series t stays put.
+    variance = 1 / (precision + reach**2 * each[1] / damping)
+    likeliest, width = (slope + reach * own_slope) * variance, np.sqrt(variance)
+    there = sum(_skewness(likeliest + side * width, curvature, skew) for side in (-1, 1)) / 2
+    log_factor = there - _log_excess(slope, stiffness, curvature, skew)
+    # A count that the fit did not see may put t far away. In a small component or short series t stays put.
     moves = spec.data.in_likelihood | (reach >= _FINE)
     return Conditional(moves * reach * slope / precision, moves * reach**2 / precision, moves * log_factor)
 

@@ -19,7 +19,7 @@ _REACH = 3.3  # sinh of it is 13.5 standard deviations
 def integrated(
     likelihood: Likelihood, start: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
-    """log of the likelihood's integral against N(mean, variance), by adaptive quadrature. `start` is near the peak."""
+    """The log of the likelihood's integral against N(mean, variance), by adaptive quadrature."""
     if isinstance(spec := likelihood.spec, QuantileSpec):
         return _with_laplace_error(likelihood, spec.level, start, mean, variance)
     peak, width = _peak(likelihood, start, mean, lambda _: variance, _CLOSE_ENOUGH)
@@ -38,7 +38,7 @@ def _peak(
     variance_at: Callable[[np.ndarray], np.ndarray],
     tolerance: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mode of the likelihood times a locally normal density, and the width there, by clipped Newton steps."""
+    """The mode and width of the likelihood times a locally normal density, by clipped Newton steps."""
     eta = start
     for _ in range(_NEWTON_STEPS):
         (slope, curvature), variance = likelihood.derivatives(eta), variance_at(eta - mean)
@@ -54,7 +54,7 @@ def _with_laplace_error(
     likelihood: Likelihood, level: float, start: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
     """The tails are exponential and the top is almost a kink, so stretch the axis by sinh, and split it."""
-    scale, sd = likelihood.values["sigma_error"], np.sqrt(variance)
+    scale, sd = likelihood.values["sigma_error"], np.sqrt(np.maximum(variance, 1e-8))
 
     def variance_at(error: np.ndarray) -> np.ndarray:
         tail = scale / np.where(error > 0, level, 1 - level)

@@ -139,8 +139,9 @@ def compare_intervals(*fits: Any, level: float = 0.95, truth: Any = None, time: 
         unclear = len(means[name]) - rows[name]["clearly_shorter"] - rows[name]["clearly_longer"]
         if name != first and unclear > len(means[name]) / 2:
             notes.append(
-                f"{name}: in {unclear:,} of {len(means[name]):,} areas the length is within Monte Carlo error of "
-                f"{first}'s, so the share that are shorter is uncertain. Use more {'draws' if size == 1 else 'replicates'}."
+                f"{name}: in {unclear:,} of {len(means[name]):,} areas the length is within Monte Carlo "
+                f"error of {first}'s, so the share that are shorter is uncertain. "
+                f"Use more {'draws' if size == 1 else 'replicates'}."
             )
     return comparison(rows, pointwise, notes)
 
@@ -206,7 +207,7 @@ def against(
 
 
 def shares_shorter(lengths: np.ndarray, base: np.ndarray, row: Mapping[str, Any]) -> dict[str, float]:
-    """Wang et al.'s row-wise and column-wise shares, from lengths over (replicate, cell) and `against`'s row."""
+    """Wang's row-wise and column-wise shares, from lengths over (replicate, cell) and `against`'s row."""
     share, error = mean_and_error(lengths.mean(axis=1) < base.mean(axis=1))
     columns = {"column_wise": row["share_shorter"], "column_wise_mcse": row["share_shorter_mcse"]}
     return {"row_wise": share, "row_wise_mcse": error} | columns

@@ -40,7 +40,7 @@ def noise_block(spec: Spec) -> Block | None:
 
 
 def cell_effect(spec: Spec, draws: Draws, name: str) -> np.ndarray:
-    """The independent effect on each cell. Big fits leave it out, and it is then the rest of the predictor."""
+    """An effect on each cell. If a big fit left it out, it is the rest of the predictor."""
     if name in draws:
         return flat(draws[name])
     rest = spec.predictor(draws, np.arange(spec.data.n_cells)) - draws["beta"] @ spec.design.matrix.T

@@ -26,7 +26,7 @@ from bayesmap.progress import Progress
 from bayesmap.terms.base import SCALE_PRIOR
 
 _VALUES, _FEWEST_DRAWS, _MOST_DRAWS = 4_000_000, 200, 1_000
-# The default prior gives a standard deviation a 10% chance of exceeding 1. These put that point at 1/4 and 4.
+# By default a standard deviation has a 10% chance of exceeding 1. These move that point to 1/4 and 4.
 _SCALE_PRIORS = {"tighter": "Exponential(9.2)", "wider": "Exponential(0.575)"}
 _SHARE_PRIORS = {"less spatial": "Beta(1, 3)", "more spatial": "Beta(3, 1)"}
 
@@ -159,7 +159,7 @@ def _uniformity(pit: np.ndarray) -> Check:
     distance = max((np.arange(1, n + 1) / n - ordered).max(), (ordered - np.arange(n) / n).max())
     scale = np.sqrt(n) + 0.12 + 0.11 / np.sqrt(n)
     good = "Counts that are left out fall evenly over their predictions."
-    bad = "Counts that are left out do not fall evenly over their predictions, so the likelihood has the wrong shape."
+    bad = "Counts that are left out do not fall evenly over their predictions. Try another likelihood."
     return Check.judged(
         "Leave-one-out PIT", distance, 0.8276 / scale, kolmogorov(distance * scale), good, bad
     )

@@ -57,8 +57,8 @@ def obstacle(fit: Fit) -> str | None:
 def require_refittable(fit: Fit, what: str) -> None:
     if reason := obstacle(fit):
         raise InputError(
-            f"{what} needs the {posterior.info(fit)['model']} model itself, but {reason}. Only plain PSIS can "
-            "score it: method='psis' in compare, or integrate=False in loo."
+            f"{what} needs the {posterior.info(fit)['model']} model itself, but {reason}. "
+            "Only plain PSIS can score it: method='psis' in compare, or integrate=False in loo."
         )
 
 
@@ -101,7 +101,7 @@ def _predictive(
             mean, variance, log_factor = (moment[..., part].astype(float) for moment in moments)
             log_chance = integrated(likelihood, eta, mean, variance) + log_factor
             eta = redraw(likelihood, mean, variance, rng)
-        # What was seen is a count or a range. One uniform for each cell places the PIT within its probability.
+        # What was seen is a count or a range. One uniform a cell places the PIT within its probability.
         exposure = spec.response.exposure[cells[part]]
         below, up_to = (
             spec.response.family.cdf(count[cells[part]], likelihood.rate(eta) * exposure, exposure, values)

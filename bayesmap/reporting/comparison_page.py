@@ -80,7 +80,8 @@ def write_page(
         ),
         _section(
             "Whose intervals are shorter?",
-            f"{100 * level:g}% intervals, against those of {best}. Shorter is not always better: an interval must also cover the truth.",
+            f"{100 * level:g}% intervals, against those of {best}. "
+            "Shorter is not always better: an interval must also cover the truth.",
             intervals,
             _INTERVALS,
         ),

@@ -17,7 +17,6 @@ from bayesmap.errors import ConvergenceWarning, InputError, require_choice
 from bayesmap.models.registry import make_spec, recipe
 from bayesmap.models.spec import Spec
 from bayesmap.sampling.run import Settings, fit_spec
-from bayesmap.sampling.store import Layout
 from bayesmap.studies.design import PARAMETERS, RISK, Estimate
 from bayesmap.studies.fingerprint import digest
 
@@ -33,7 +32,7 @@ _compiling = threading.Lock()
 class Bayesian:
     """A named model as an estimator: its posterior means, intervals and exceedance probabilities.
 
-    A model that needs NUTS is compiled once in each worker, as long as replicates differ only in their counts.
+    A model that needs NUTS is compiled once in each worker, if replicates differ only in their counts.
 
     Parameters
     ----------
@@ -92,7 +91,7 @@ class Bayesian:
             if key not in _programs:
                 if len(_programs) >= _KEPT_PROGRAMS:
                     del _programs[next(iter(_programs))]
-                _programs[key] = Compiled(self._spec(neutral).build(), Layout.of(spec).omitted)
+                _programs[key] = Compiled.for_reuse(self._spec(neutral))
             return _programs[key]
 
 

@@ -1,4 +1,4 @@
-"""A digest of settings, data and functions that is the same in every process, to tell whether a study changed."""
+"""A digest of settings, data and functions that is the same in every process."""
 
 import hashlib
 import re

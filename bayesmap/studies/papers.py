@@ -12,7 +12,7 @@ NAMES = ("wang", "chambers", "rotejanaprasert", "ugarte", "huque")
 
 
 def paper_module(name: str) -> ModuleType:
-    """A paper's module has `design()`, the `HEADLINE` metrics, and `PUBLISHED` by the keys of a study's table."""
+    """A paper's module has `design()`, the `HEADLINE` metrics, and `PUBLISHED` by a study's keys."""
     require_choice("study", name, NAMES)
     return import_module(f"bayesmap.studies.{name}")
 

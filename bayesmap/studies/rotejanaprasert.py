@@ -74,7 +74,7 @@ def quantile_model(model: Bayesian, data: Cells, *, seed: int) -> Estimate:
 
 
 def mean_model(model: Bayesian, data: Cells, *, seed: int) -> list[Estimate]:
-    """The paper's reading, a quantile of each cell's posterior; and the quantile that the model itself implies."""
+    """The paper's reading, a quantile of each cell's posterior; and the quantile that the model implies."""
     fit = model.fit(data, seed=seed)
     risk, noise = posterior.cell_draws(fit), posterior.cell_draws(fit, "interaction")
     sd = posterior.group(fit, "posterior")["sigma_interaction"].to_numpy()[..., None]
@@ -101,7 +101,7 @@ def design() -> Design:
         replicates=50,
         notes=(
             note,
-            "mean_model reads a posterior quantile as the risk's quantile, as the paper does. Its row 'implied' "
-            "is the quantile of the model's own distribution of risks.",
+            "mean_model reads a posterior quantile as the risk's quantile, as the paper does. "
+            "Its row 'implied' is the quantile of the model's own distribution of risks.",
         ),
     )

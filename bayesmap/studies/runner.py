@@ -36,7 +36,7 @@ class Results:
         standard error `mcse`, the `replicates` behind it, how many of those were `unconverged`, and how
         many others `failed`.
     problems
-        A row for each failed or unconverged estimate: `scenario`, `replicate`, `estimator`, `status`, `message`.
+        Each failed or unconverged estimate: `scenario`, `replicate`, `estimator`, `status`, `message`.
     notes
         The design's notes, and a count of the problems.
     """
@@ -46,7 +46,7 @@ class Results:
     notes: tuple[str, ...]
 
     def wide(self, *metrics: str) -> pd.DataFrame:
-        """Return the values with a column for each metric, or for those named, and the counts of replicates."""
+        """Return a column for each metric, or for those named, and the counts of replicates."""
         rows = self.table.groupby(KEYS[:3], sort=False)[["replicates", "failed", "unconverged"]].max()
         values = self.table.pivot(index=KEYS[:3], columns="metric", values="value")
         known = list(self.table["metric"].unique())

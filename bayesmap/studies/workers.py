@@ -40,7 +40,7 @@ def _until_broken(
     work: Work, waiting: deque[Task], workers: int
 ) -> Generator[tuple[Task, Outcome], None, list[Task]]:
     """Run tasks, and return those that were running if a worker died."""
-    # loky sends functions by value, so lambdas and a notebook's functions work, and scripts need no main guard.
+    # loky sends functions by value, so a notebook's functions work, and scripts need no main guard.
     from joblib.externals.loky import ProcessPoolExecutor
 
     pool = ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS)
@@ -61,7 +61,7 @@ def _until_broken(
 
 
 def on_cluster(work: Work, tasks: Sequence[Task], scheduler: Any) -> Finished:
-    """Dask itself runs a lost worker's tasks again. Results come back here, so workers need no shared disk."""
+    """Dask runs a lost worker's tasks again. Results come back here, so workers need no shared disk."""
     try:
         import distributed
         from dask import delayed

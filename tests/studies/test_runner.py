@@ -38,7 +38,8 @@ def signals(tmp_path, monkeypatch):
 
 def test_a_killed_study_resumes_to_the_same_table(in_one_process, signals):
     (signals / "stall").touch()
-    script = "import sys, study_designs as s, bayesmap as bm; bm.studies.run(s.design(), workers=1, folder=sys.argv[1])"
+    script = "import sys, study_designs as s, bayesmap as bm; "
+    script += "bm.studies.run(s.design(), workers=1, folder=sys.argv[1])"
     with subprocess.Popen([sys.executable, "-c", script, signals / "study"]) as process:
         try:
             deadline = time.monotonic() + 200
