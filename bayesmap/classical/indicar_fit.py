@@ -124,7 +124,7 @@ class TwoStepFit:
         return tables.lognormal_risks(self.data, *self._log_risk, level, threshold)
 
     def flags(self, *, level: float = 0.95, threshold: float = 1.0) -> pd.DataFrame:
-        """Return `risks` with two more columns: the interval lies above `threshold` (`flagged`), or below (`low`)."""
+        """Return `risks`, and whether each interval lies above `threshold` (`flagged`) or below (`low`)."""
         return tables.with_flags(self.risks(level=level, threshold=threshold), self.data, threshold)
 
     @cached_property
@@ -175,7 +175,8 @@ def two_step(
             steps = alternate(design, effect, bar)
         except np.linalg.LinAlgError:
             raise InputError(
-                "The two-step fit has no finite solution. Merge categories that have no cases, or use bayesmap.fit."
+                "The two-step fit has no finite solution. Merge categories that have no cases, "
+                "or use bayesmap.fit."
             ) from None
     tables.warn_unless(steps.converged, "The two-step fit")
     return TwoStepFit(design, formula, steps)

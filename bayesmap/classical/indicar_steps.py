@@ -51,7 +51,7 @@ def alternate(
     effect, count = AreaEffect(kind, people.graph), np.nan_to_num(people.count)
     used = people._rows_by_area > 0
     cases = max(count.sum(), 0.5)
-    at, scale = np.zeros(design.size), np.full(len(count), cases / np.nansum(people.population))
+    at, scale = np.zeros(design.size), np.full(len(count), cases / people._total_exposure)
     progress.stage("Passes over the people", 8)
     moments, passes = design.moments(at, scale), 1
     near, theta, last = None, None, np.inf

@@ -1,4 +1,4 @@
-"""Five estimators of the error with which PQL predicts a log risk (Ugarte, Militino and Goicoa, section 3)."""
+"""Five estimators of the error in PQL's log risks (Ugarte, Militino and Goicoa, section 3)."""
 
 import dataclasses
 from collections.abc import Callable

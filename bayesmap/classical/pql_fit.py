@@ -49,7 +49,7 @@ class PQLFit:
         return pd.Series(self._working.log_risk, index=self.data.index, name="log_risk")
 
     def parameters(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Return estimates (`mean`), standard errors (`sd`) and Wald intervals, named as in a Bayesian fit."""
+        """Return estimates (`mean`), standard errors (`sd`) and Wald intervals, by parameter."""
         tables.warn_unless(self.converged, "PQL")
         errors = np.sqrt(self._working.covariance.diagonal())
         return tables.parameter_table(self._names, self._working.coefficients, errors, self._working, level)
@@ -112,7 +112,7 @@ class PQLFit:
     def flags(
         self, *, level: float = 0.95, threshold: float = 1.0, error: str = "second_order", **bootstrap: Any
     ) -> pd.DataFrame:
-        """Return `risks` with two more columns: the interval lies above `threshold` (`flagged`), or below (`low`)."""
+        """Return `risks`, and whether each interval lies above `threshold` (`flagged`) or below (`low`)."""
         risks = self.risks(level=level, threshold=threshold, error=error, **bootstrap)
         return tables.with_flags(risks, self.data, threshold)
 

@@ -20,7 +20,14 @@ from bayesmap.data.people_rows import MemoryRows
 from bayesmap.data.people_survey import Survey
 from bayesmap.data.wording import counted
 from bayesmap.errors import InputError, listing, require_choice
-from bayesmap.formulas import Design, _evaluate, _require_full_rank, formula_columns, parse_formula
+from bayesmap.formulas import (
+    Design,
+    _evaluate,
+    _require_full_rank,
+    formula_columns,
+    make_design,
+    parse_formula,
+)
 from bayesmap.terms.smooth import require_numbers
 from bayesmap.terms.splines import DEFAULT_SIZE, Spline, b_splines, check_size
 
@@ -32,7 +39,7 @@ class Chunk(NamedTuple):
 
     raw: np.ndarray
     area: np.ndarray
-    count: np.ndarray
+    cases: np.ndarray
     exposure: np.ndarray
 
 
@@ -47,7 +54,7 @@ class Encoder:
     ranges: tuple[tuple[str, float, float, int], ...]
 
     def raw(self, frame: pd.DataFrame) -> np.ndarray:
-        bases = [b_splines(frame[name], *rest) for name, *rest in self.ranges]
+        bases = [b_splines(frame[name], lower, upper, k) for name, lower, upper, k in self.ranges]
         if frame.empty:
             return np.empty((0, len(self.shift) + sum(basis.shape[1] for basis in bases)))
         return np.hstack([self.design.apply(frame) - self.shift, *bases])
@@ -156,8 +163,9 @@ class PeopleDesign:
 
     def _encoder(self, formula: str, template: pd.DataFrame, joined: pd.DataFrame) -> Encoder:
         people, columns = self.people, formula_columns(formula)
-        if not columns and "0" not in formula and "-" not in formula:
-            return Encoder(people._roles, Design(np.ones((2, 1)), ("Intercept",)), joined, np.zeros(1), ())
+        if not columns:
+            design = make_design(formula, pd.DataFrame(index=range(2)))
+            return Encoder(people._roles, design, joined, np.zeros(1), ())
         parsed, _, smooths = parse_formula(formula)
         ranges = []
         for name, options in smooths:
@@ -282,7 +290,7 @@ def _add_each(first: tuple, second: tuple) -> tuple:
 
 
 def _gram(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-    return chunk.raw.T @ (chunk.exposure[:, None] * chunk.raw), chunk.count @ chunk.raw
+    return chunk.raw.T @ (chunk.exposure[:, None] * chunk.raw), chunk.cases @ chunk.raw
 
 
 def _moments(weights: np.ndarray, scale: np.ndarray, chunk: Chunk) -> tuple[np.ndarray, ...]:

@@ -117,7 +117,7 @@ class DaskRows:
         for name, labels in self._fold(text, _labels, _merge_labels).items():
             if len(labels) > _MOST_LABELS:
                 raise InputError(
-                    f"The column {name!r} holds over {_MOST_LABELS:,} different texts. Store numbers as numbers."
+                    f"The column {name!r} holds over {_MOST_LABELS:,} texts. Store numbers as numbers."
                 )
             table = Table(pd.DataFrame({name: labels}), f"The distinct values in {self.header.name}")
             self._readings[name] = _plain(table.typed(name)).set_axis(labels)

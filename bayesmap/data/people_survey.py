@@ -1,4 +1,4 @@
-"""One pass that boils people down to a few rows, which show every category, range and within-area difference."""
+"""One pass that boils people down to a few rows, which show each column's values and where they vary."""
 
 from dataclasses import dataclass
 

@@ -19,7 +19,7 @@ def age_effect(age: np.ndarray) -> np.ndarray:
 
 
 def registry(**options: Any) -> People:
-    """Simulated hospital admissions of 20,000 patients in North Carolina's 100 counties. Nobody in it is real.
+    """Simulated hospital admissions of 20,000 patients in North Carolina's 100 counties. Nobody is real.
 
     The patients have `sex` and `age`, and the counties `deprivation`. The true log rate ratios are -0.3
     for men and 0.15 for each unit of deprivation; the Leroux effect has sigma 0.3 and lambda 0.8.

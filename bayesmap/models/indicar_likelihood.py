@@ -87,7 +87,7 @@ class Likelihood:
         return Evaluation(value, np.concatenate([residual, gradient]), totals, scale)
 
     def stand_in(self, latent: np.ndarray, gradient: np.ndarray, means: np.ndarray) -> StandIn:
-        """The quadratic with this gradient at this point, and the curvature that the rows' mean counts give."""
+        """The quadratic with this gradient here, and the curvature that the rows' mean counts give."""
         rows, areas = len(means), len(self.count)
         by_area = sparse.csr_array((means, np.arange(rows), self.starts), shape=(areas, rows))
         weight, first = by_area.sum(axis=1), np.zeros_like(self.area_matrix)

@@ -1,4 +1,4 @@
-"""The indiCAR model's description. Its cells are the areas; the people are used in sampling, and not stored."""
+"""The indiCAR model's description. Its cells are the areas; the people are sampled over, not stored."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -134,7 +134,8 @@ class Spline:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Spline":
         """Rebuild the spline that `to_json` described."""
-        return cls(**stored | {"loadings": np.array(stored["loadings"])})
+        fields: dict[str, Any] = stored | {"loadings": np.array(stored["loadings"])}
+        return cls(**fields)
 
 
 def pick_spline(splines: Sequence[Spline], variable: str | None) -> Spline:

@@ -9,7 +9,7 @@ import bayesmap as bm
 from bayesmap.classical import two_step
 
 TABLE, AREAS, EDGES = small_people(900)
-# Sorted, so that no partition sees every category, area or age. Numbers stored as text must be read as numbers.
+# Sorted, so that no partition sees every category, area or age. `score` is numbers stored as text.
 TABLE = TABLE.assign(stage=TABLE.index % 3, score=(TABLE.index % 7).astype(str)).sort_values(
     ["sex", "stage", "age"]
 )

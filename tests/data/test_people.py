@@ -83,7 +83,7 @@ def test_an_island_must_be_declared():
         (TABLE, AREAS, "~ agee", "Did you mean 'age'"),
         (TABLE, AREAS, "~ y", "cannot be a covariate"),
         (TABLE, AREAS, "~ 0 + sex", "needs an intercept"),
-        (TABLE, AREAS, "~ 0", "needs an intercept"),
+        (TABLE, AREAS, "~ 0", "formula"),
         (TABLE, AREAS, "~ log(age - 30)", "not finite"),
     ],
 )

@@ -175,7 +175,8 @@ def test_command_line(tmp_path, capsys):
     TABLE.to_csv(tmp_path / "people.csv", index=False)
     EDGES.to_csv(tmp_path / "edges.csv", index=False)
     AREAS.to_csv(tmp_path / "areas.csv", index=False)
-    words = f"fit {tmp_path}/people.csv --area area --count y --neighbors {tmp_path}/edges.csv --model indicar --seed 1"
+    words = f"fit {tmp_path}/people.csv --area area --count y --neighbors {tmp_path}/edges.csv"
+    words += " --model indicar --seed 1"
     words += f" --exposure years --area-table {tmp_path}/areas.csv --out {tmp_path}/out --formula"
     assert main([*words.split(), "~ sex + s(age) + u"]) == 0
     assert len(pd.read_csv(tmp_path / "out/risks.csv")) == 16
