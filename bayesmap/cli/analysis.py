@@ -108,8 +108,6 @@ def check_report(settings: dict[str, Any]) -> None:
     for key in ("level", "cutoff", "fdr"):
         if key in settings:
             require_probability(key, settings[key])
-    if "cutoff" in settings and "fdr" in settings:
-        raise InputError("Flag areas either by cutoff or by fdr, not by both.")
     if not 0 < settings.get("threshold", 1) < math.inf:
         raise InputError(f"threshold must be a positive relative risk, not {settings['threshold']!r}.")
     _require_at_least(2, hide_below=settings.get("hide_below") or None)

@@ -61,7 +61,7 @@ def write_summaries(fit: Any, settings: dict[str, Any], staging: Path, out: Path
     rule = _pick(settings, "cutoff", "fdr") | summary | {"hide_below": hide_below}
     write_csv(hide_small_counts(risks(fit, **summary), hide_below), staging / "risks.csv")
     write_csv(parameters(fit, **level), staging / "parameters.csv")
-    write_alerts(fit, staging / "alerts.json", **rule)
+    write_alerts(fit, staging / "alerts.json", previous=out / "alerts.json", **rule)
     if curves := {spline.variable: smooth(fit, spline.variable, **level) for spline in splines_of(fit)}:
         write_csv(pd.concat(curves, names=["variable", "value"]), staging / "smooths.csv")
     if settings.get("forecast"):

@@ -202,3 +202,20 @@ def test_the_seed_decides_the_draws():
 def test_bad_input_is_refused(keywords, message):
     with pytest.raises(bm.InputError, match=message):
         bm.forecast(regression(), **keywords)
+
+
+@pytest.mark.parametrize("model", ["standardized", "generative"])
+def test_ohio_1988_is_forecast_better_than_by_a_flat_map(data_dir, model):
+    table = pd.read_csv(data_dir / "ohio/counts.csv").groupby(["county", "year"], as_index=False).sum()
+    columns = {"area": "county", "count": "deaths", "population": "population"}
+    columns["neighbors"] = data_dir / "ohio/edges.csv"
+    past = bm.AreaData(table[table["year"] < 1988], time="year", **columns)
+    held_out = bm.AreaData(table[table["year"] == 1988], **columns)
+    fit = fit_groups(past, model, priors="paper", draws=400, seed=1, progress=False)
+    result = bm.forecast(fit, future=held_out)
+    scores = bm.score_forecast(result, held_out, level=0.9).xs(1988, level="time")
+    raw = held_out.count / held_out.expected
+    pmse = scores.loc["relative_risk", "pmse"]
+    assert pmse == pytest.approx(np.mean((result.table()["mean"] - raw) ** 2))
+    assert pmse < np.mean((raw - 1) ** 2)
+    assert abs(scores.loc["count", "coverage"] - 0.9) < 3 * np.sqrt(0.9 * 0.1 / 88)

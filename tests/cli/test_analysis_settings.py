@@ -112,7 +112,6 @@ def test_any_editors_file_is_read(read, encoding, ending):
         ("draws = 500", "draws = 0", "1 or more"),
         ("fdr = 0.1", "fdr = 0,1", "fdr = 0,1"),
         ("fdr = 0.1", "fdr = 10", "between 0 and 1"),
-        ("fdr = 0.1", "fdr = 0.1\ncutoff = 0.9", "not by both"),
         ("threshold = 2", "threshold = nan", "positive"),
         ("c0 = 0.004", "draws = 1", "setting of its own"),
         ('"cases"', "“cases”", "straight quotes"),
