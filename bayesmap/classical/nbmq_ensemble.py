@@ -150,11 +150,9 @@ class MQuantileEnsemble:
             squares += np.square([predicted * expected - count, predicted - risk])
             done += 1
         if done < replicates:
-            message = (
-                f"{replicates - done} of {replicates} bootstrap data sets have too few cases to be fitted"
-            )
+            message = f"{replicates - done} of {replicates} bootstrap data sets could not be fitted"
             if done < replicates / 2:
-                raise InputError(f"{message}. Use a Poisson model such as 'bym2'.")
+                raise InputError(f"{message}. With so few cases, use a Poisson model such as 'bym2'.")
             warnings.warn(f"{message}, and are left out.", ConvergenceWarning, stacklevel=2)
         columns = {"mse_count": squares[0] / done, "mse_risk": squares[1] / done, "replicates": done}
         return pd.DataFrame(columns, index=self.data.index)

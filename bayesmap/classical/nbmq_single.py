@@ -84,7 +84,7 @@ def robust_nb(
     formula
         The covariates.
     quantile
-        The level q. At 0.5 the fit estimates the mean (equations 3 to 6); elsewhere equations 10 and 11 apply.
+        The level q (equations 10 and 11). At 0.5 the fit estimates the mean (equations 3 to 6).
     c
         Huber's constant: Pearson residuals are clipped at -c and c.
     theta

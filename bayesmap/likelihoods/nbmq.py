@@ -55,7 +55,7 @@ class NBMQ(Family):
         ready.solution = Regression.of(data, design.matrix, c=self.c, theta=self.theta).fit(self.q)
         ready.notes = (
             f"The relative risks are the M-quantile surface at q = {self.q:g}, with theta held at "
-            f"{ready.solution.theta:.3g}. Variation that theta absorbs is in neither them nor their intervals.",
+            f"{ready.solution.theta:.3g}. They leave out the variation that theta absorbs.",
             *theta_notes([ready.solution]),
         )
         return ready

@@ -122,8 +122,8 @@ def _solve_beta(
     n = len(y)
     terms, eta, gap = np.empty((4, n)), np.empty(n), np.empty(n)
     move, last = np.empty(n), np.zeros(n)
-    radius = 1.0
-    for _ in range(500):
+    radius = stretch = 1.0
+    for iteration in range(1000):
         _multiply(design, beta, eta)
         for i in range(n):
             eta[i] += offset[i]
@@ -143,7 +143,9 @@ def _solve_beta(
             return balance / n
         # A step that turns back has overshot: the next may be only half as long.
         radius = 0.5 * previous if turn < 0.0 else min(1.0, 1.5 * radius)
-        share = min(1.0, radius / size)
+        # Slow progress in one direction means that the potential is flatter than the model.
+        stretch = min(2.0 * stretch, 1e3) if iteration > 20 and turn > 0.0 else 1.0
+        share = min(stretch, radius / size)
         for j in range(len(beta)):
             beta[j] += share * step[j]
         for i in range(n):

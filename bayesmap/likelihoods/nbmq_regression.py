@@ -90,7 +90,7 @@ class Regression:
         arguments = (self.count, self.offset, basis, self.leverage, q, self.theta or theta, self.c, estimate)
         theta, status = equations.solve(*arguments, position, tilt)
         if status == equations.NOT_CONVERGED:
-            remedy = "" if q == 0.5 else " Levels nearer to 0.5 may also help."
+            remedy = "" if q == 0.5 else " A coarser grid, such as grid=9, may also help."
             raise NoSolutionError(
                 f"The M-quantile regression at q = {q:.3g} did not converge. This happens when a covariate "
                 "sets apart a group whose counts are all zero, or when very few counts are positive. "

@@ -1,6 +1,7 @@
 """The generalized posterior of an M-quantile regression, with its spread set to the sandwich variance.
 
-Write beta = estimate + root z, where root root' is the sandwich variance. The log likelihood is replaced by
+Write beta = estimate + root z, where root root' is the sandwich variance times n / (n - p), since the
+residuals behind theta are fitted ones. The log likelihood is replaced by
 
     rate * potential(estimate + adjusted z) - max(|z| - radius, 0)^2 / 2.
 
@@ -38,7 +39,9 @@ class Calibration:
             np.array([getattr(fit, name) for fit in solutions])
             for name in ("q", "theta", "eta", "beta", "covariance_root")
         )
-        adjusted, rate = (np.array(part) for part in zip(*map(_adjust, solutions), strict=True))
+        n, p = model.design.shape
+        root *= np.sqrt(n / (n - p))
+        adjusted, rate = (np.array(part) for part in zip(*map(_adjust, solutions, root), strict=True))
         return cls(
             Potential.of(model.count, q, theta, model.c), model.design, eta, estimate, root, adjusted, rate
         )
@@ -49,15 +52,15 @@ class Calibration:
         return float(np.sqrt(self.design.shape[1]) + 4)
 
 
-def _adjust(fit: Solution) -> tuple[np.ndarray, float]:
+def _adjust(fit: Solution, root: np.ndarray) -> tuple[np.ndarray, float]:
     """Match the potential's curvature over the posterior's own width, since at a point it has kinks."""
-    whitened = fit.regression.design @ fit.covariance_root
+    whitened = fit.regression.design @ root
     width = np.clip(np.sqrt(3) * np.linalg.norm(whitened, axis=1), 1e-8, 2.0)
     secant = (_score(fit, fit.eta - width) - _score(fit, fit.eta + width)) / (2 * width)
     values, vectors = np.linalg.eigh(whitened.T * secant @ whitened)
     values = np.maximum(values, 0.1 / fit.learning_rate)  # Where few counts are unclipped it can be flat.
     rate = 1 / values.mean()
-    return fit.covariance_root @ (vectors / np.sqrt(rate * values)) @ vectors.T, rate
+    return root @ (vectors / np.sqrt(rate * values)) @ vectors.T, rate
 
 
 def _score(fit: Solution, eta: np.ndarray) -> np.ndarray:

@@ -135,20 +135,21 @@ def _assemble(
 
 def _cautions(data: Cells, solutions: Sequence[Solution]) -> list[str]:
     """Name the two situations in which the ensemble's risks mislead."""
-    count, notes = solutions[0].regression.count, []
-    curves = np.exp([fit.eta for fit in solutions])
-    beyond = (
-        np.minimum(special.pdtr(count, curves.min(axis=0)), special.gammainc(count, curves.max(axis=0)))
-        < 1e-3
-    )
-    if beyond.any():
+    regression, curves, notes = solutions[0].regression, np.exp([fit.eta for fit in solutions]), []
+    count = regression.count
+    tail = np.minimum(special.pdtr(count, curves.min(axis=0)), special.gammainc(count, curves.max(axis=0)))
+    if (tail < 1e-3).any():
+        cells = data.index[data.in_likelihood][tail < 1e-3]
+        names = cells if data.periods is None else (f"{area} in {period}" for area, period in cells)
         notes.append(
-            f"The counts of {listing(data.index[data.in_likelihood][beyond])} lie far beyond the outermost "
-            "curves. No risk can, so theirs are pulled in and their intervals may miss: see their raw ratios."
+            f"The counts of {listing(names)} lie far beyond the outermost curves. No risk can, so theirs "
+            "are pulled in and their intervals may miss: see their raw ratios."
         )
-    if np.median(count) < 3:
+    # A count's Poisson variance is theta / mu times its extra variance.
+    noisy_below = 3.0 if regression.theta else max(3.0, regression.median.theta / 2)
+    if np.median(count) < noisy_below:
         notes.append(
-            "Most counts are below 3. The curves then spread mostly by Poisson noise, so the risks are "
-            "smoothed too little. A model such as bym2 suits these data better."
+            "Most of the counts' spread is Poisson noise, which widens the curves too. The risks are "
+            "smoothed too little, and a model such as bym2 suits these data better."
         )
     return notes

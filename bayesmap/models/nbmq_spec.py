@@ -72,7 +72,7 @@ class MQuantileSpec(Spec):
         """
         if self.borrowing is None:
             return 0.0
-        log_curves = self._log_curves(self.calibration.estimate[: len(self.grid)])
+        log_curves = self._log_curves(np.array([fit.beta for fit in self.solutions[: len(self.grid)]]))
         posteriors = softmax(self.evidence(log_curves, np.exp(log_curves)), axis=1)
         own = self.borrowing.diagonal()
         return np.log(own[:, None] / len(self.grid) + (self.borrowing - sparse.diags_array(own)) @ posteriors)

@@ -106,7 +106,9 @@ def q_map(fit: Any, *, time: Any = None, ax: "Axes | None" = None) -> "Axes":
     if data.periods is not None:
         time = data.periods[-1] if time is None else time
         q, title = q.xs(time, level="time"), f"{title}, {time}"
-    return choropleth(q, data, scale="diverging", limits=(0, 1), title=_title(fit, title), label="q", ax=ax)
+    ax = choropleth(q, data, scale="diverging", limits=(0, 1), title=_title(fit, title), label="q", ax=ax)
+    next(areas for areas in reversed(ax.collections) if areas.colorbar).set_clim(0, 1)  # White at 0.5.
+    return ax
 
 
 def _is_classical(fit: Any) -> bool:

@@ -61,6 +61,21 @@ def test_every_level_is_a_maximum_of_its_potential(size):
     assert (np.max(heights[1:], axis=0) < heights[0] + 1e-4).all()
 
 
+@pytest.mark.parametrize("size", [1, 5, 300])
+def test_solver_converges_on_varied_data(size):
+    for seed in range(30):
+        fit = classical.nbmq(
+            simulated(seed, n=40, size=size, theta=1.0), "~ x", grid=[0.01, 0.05, 0.3, 0.9, 0.99]
+        )
+        assert fit.areas().q.between(0.01, 0.99).all()
+
+
+def test_a_low_level_with_no_finite_solution_is_an_error():
+    # Of 40 counts 8 are positive. The potential rises forever as the curve pivots on the outermost one.
+    with pytest.raises(InputError, match=r"q = 0\.01 did not converge"):
+        classical.robust_nb(simulated(16, n=40, size=0.3, theta=1.0), "~ x", quantile=0.01)
+
+
 def test_tail_sandwich_terms_match_direct_sums():
     y, mu, q, theta = np.arange(400), 11.3, 0.9, 20.0
     pmf, step = stats.nbinom.pmf(y, 3, 3 / (3 + 6)), 0.2 * np.sqrt(1 / mu + 1 / theta)

@@ -144,7 +144,7 @@ def test_notes_name_what_the_ensemble_cannot_do():
     data = simulated(n=200)
     data.count[5] *= 30
     assert "'a005'" in make_spec(data, "nbmq", "~ x", grid=9).notes[-1]
-    assert "below 3" in make_spec(simulated(size=0.7), "nbmq", "~ x", grid=9).notes[-1]
+    assert "Poisson noise" in make_spec(simulated(size=0.7), "nbmq", "~ x", grid=9).notes[-1]
 
 
 @pytest.mark.parametrize(
