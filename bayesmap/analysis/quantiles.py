@@ -69,11 +69,15 @@ def quantile_exceedance(fit: Fit, threshold: float = 1.0, *, kinds: Sequence[str
     risk, surface = posterior.cell_draws(fit), posterior.cell_draws(fit, "quantile_risk")
     by_draw = {
         "posterior": lambda part: risk[..., part] >= threshold,
-        "log_laplace_tail": lambda part: laplace.survival(np.log(threshold / surface[..., part]), level, scale),
+        "log_laplace_tail": lambda part: laplace.survival(
+            np.log(threshold / surface[..., part]), level, scale
+        ),
         "quantile_level": lambda part: mean_level(np.log(risk[..., part] / threshold) / scale),
     }
     parts = list(posterior.chunks(data.n_cells, risk[..., 0].size))
-    columns = {kind: np.concatenate([by_draw[kind](part).mean(axis=(0, 1)) for part in parts]) for kind in kinds}
+    columns = {
+        kind: np.concatenate([by_draw[kind](part).mean(axis=(0, 1)) for part in parts]) for kind in kinds
+    }
     return with_verdict(pd.DataFrame(columns, index=data.index), fit)
 
 
@@ -97,7 +101,9 @@ def quantile_crossings(fits: Mapping[float, Fit] | Sequence[Fit]) -> pd.DataFram
         own = posterior.data_of(fit)
         if not (own.index.equals(data.index) and np.array_equal(own.count, data.count, equal_nan=True)):
             raise InputError("The fits hold different counts, so their quantiles cannot be compared.")
-        surfaces.append((quantile_of(fit), np.median(posterior.cell_draws(fit, "quantile_risk"), axis=(0, 1))))
+        surfaces.append(
+            (quantile_of(fit), np.median(posterior.cell_draws(fit, "quantile_risk"), axis=(0, 1)))
+        )
     tables = []
     for (lower, below), (upper, above) in pairwise(surfaces):
         columns = {"lower_quantile": lower, "upper_quantile": upper, "lower_risk": below, "upper_risk": above}

@@ -5,16 +5,14 @@ The error has its `level`-quantile at zero, and falls off at the rate level / sc
 `xp` is NumPy or `pytensor.tensor`.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 import scipy.special
+from numba import njit
 
-_ROOT2 = np.sqrt(2.0)
-
-
-def _special(xp: Any) -> Any:
-    return scipy.special if xp is np else xp
+_ROOT2, _ROOT_2PI = math.sqrt(2), math.sqrt(2 * math.pi)
 
 
 def log_density(error: Any, level: Any, scale: Any, xp: Any = np) -> Any:
@@ -38,38 +36,58 @@ def quantile(probability: Any, level: Any, scale: Any, xp: Any = np) -> Any:
 
 def moments(level: Any, scale: Any) -> tuple[Any, Any]:
     """The error's mean and variance."""
-    above, below = scale / level, scale / (1 - level)
-    return above - below, above**2 + below**2
+    return scale * (1 / level - 1 / (1 - level)), scale**2 * (1 / level**2 + 1 / (1 - level) ** 2)
 
 
-def _log_side(total: Any, sd: Any, rate: Any, xp: Any) -> Any:
+@njit(inline="always")
+def _log_side(total: float, sd: float, rate: float) -> float:
     """log of the integral over e > 0 of exp(-rate e) N(total - e; 0, sd), with no overflow or cancellation."""
-    z = total / sd
-    x = rate * sd - z
-    mills = _special(xp).erfcx(xp.abs(x) / _ROOT2) / 2
-    near = rate * (rate * sd**2 / 2 - total) + xp.log1p(-mills * xp.exp(-(x**2) / 2))
-    return xp.where(x > 0, xp.log(mills) - z**2 / 2, near)
+    x = rate * sd - total / sd
+    if x < 30:
+        return rate * (rate * sd**2 / 2 - total) + math.log(math.erfc(x / _ROOT2) / 2)
+    v = 1 / x**2  # Mills's ratio by its series
+    return (
+        math.log((1 - v * (1 - 3 * v * (1 - 5 * v * (1 - 7 * v)))) / (x * _ROOT_2PI)) - (total / sd) ** 2 / 2
+    )
 
 
-def _log_sides(total: Any, sd: Any, level: Any, scale: Any, xp: Any) -> tuple[Any, Any]:
-    return _log_side(total, sd, level / scale, xp), _log_side(-total, sd, (1 - level) / scale, xp)
+@njit(cache=True, nogil=True, error_model="numpy")
+def with_noise(total: np.ndarray, sd: np.ndarray, level: float, scale: np.ndarray) -> np.ndarray:
+    """The error plus N(0, sd) noise is Reed's normal-Laplace. Unlike the error's, its density has no kink.
+
+    For each total, return rows of the log density, its slopes in total, sd and scale, and the log odds that
+    the error is positive. `sd` and `scale` have one value, or one for each total.
+    """
+    result = np.empty((5, len(total)))
+    for i, c in enumerate(total):
+        s, sigma = sd[min(i, len(sd) - 1)], scale[min(i, len(scale) - 1)]
+        a, b = level / sigma, (1 - level) / sigma
+        above, below = _log_side(c, s, a), _log_side(-c, s, b)
+        lesser = math.exp(-abs(above - below))
+        both, p = max(above, below) + math.log1p(lesser), (1.0 if above > below else lesser) / (1 + lesser)
+        slope = b * (1 - p) - a * p
+        # The density solves the heat equation in sd, and is homogeneous of degree -1 in all three.
+        in_sd = s * (a * a * p + b * b * (1 - p)) - math.exp(-((c / s) ** 2) / 2 - both) / (sigma * _ROOT_2PI)
+        result[0, i], result[1, i], result[2, i] = math.log(a * (1 - level)) + both, slope, in_sd
+        result[3, i], result[4, i] = -(1 + c * slope + s * in_sd) / sigma, above - below
+    return result
 
 
-def log_density_with_noise(total: Any, sd: Any, level: Any, scale: Any, xp: Any = np) -> Any:
-    """The density of the error plus N(0, sd) noise (Reed's normal-Laplace). Unlike the error's, it has no kink."""
-    above, below = _log_sides(total, sd, level, scale, xp)
-    gap = below - above
-    return xp.log(level * (1 - level) / scale) + above + (np.logaddexp(0, gap) if xp is np else xp.softplus(gap))
+def log_density_with_noise(total: Any, sd: Any, level: float, scale: Any) -> np.ndarray:
+    """The first row of `with_noise`, for arguments that broadcast."""
+    totals, sds, scales = (np.array(x, dtype=float) for x in np.broadcast_arrays(total, sd, scale))
+    return with_noise(totals.ravel(), sds.ravel(), float(level), scales.ravel())[0].reshape(totals.shape)
 
 
-def error_given_total(total: Any, normal: Any, sd: Any, level: Any, scale: Any, xp: Any = np) -> Any:
-    """Turn a standard normal into a draw of the error, given the error plus the noise.
+def error_given_total(
+    total: Any, log_odds: Any, normal: Any, sd: Any, level: Any, scale: Any, xp: Any = np
+) -> Any:
+    """Turn a standard normal into a draw of the error, given the total and the last row of `with_noise`.
 
     On each side of zero that is a truncated normal, so this inverts a two-piece CDF.
     """
-    special = _special(xp)
-    above, below = _log_sides(total, sd, level, scale, xp)
-    chance_above, chance_below = special.expit(above - below), special.expit(below - above)
+    special = scipy.special if xp is np else xp
+    chance_above, chance_below = special.expit(log_odds), special.expit(-log_odds)
     upper_tail, lower_tail = special.erfc(normal / _ROOT2) / 2, special.erfc(-normal / _ROOT2) / 2
     positive = upper_tail < chance_above
     tail = xp.where(positive, upper_tail, lower_tail) / xp.where(positive, chance_above, chance_below)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-__all__ = [  # noqa: RUF022
+__all__ = [
     *("iid", "icar", "bym", "bym_sp", "bym2", "leroux", "dean"),
     *("standardized", "generative", "spacetime", "log_laplace", "nbmq", "nbmq_sp", "indicar"),
 ]

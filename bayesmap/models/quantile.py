@@ -62,15 +62,21 @@ class QuantileSpec(Spec):
         """The prior density of `cell_effect`, elementwise."""
         if self.noise is None:
             return laplace.log_density(effect, self.level, values["sigma_error"])
-        return laplace.log_density_with_noise(effect, self.noise_sd(values), self.level, values["sigma_error"])
+        return laplace.log_density_with_noise(
+            effect, self.noise_sd(values), self.level, values["sigma_error"]
+        )
 
     def risks(self, eta: Any, surface: Any, xp: Any = np) -> dict[str, Any]:
         """Equation 3: the cell's own risk, and the quantile surface, which leaves out the error."""
         return self.derive(eta, xp) | {"quantile_risk": self.derive(surface, xp)["relative_risk"]}
 
-    def derive_future(self, eta: np.ndarray, values: Values, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def derive_future(
+        self, eta: np.ndarray, values: Values, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
         surface = eta + self.noise_sd(values) * rng.standard_normal(eta.shape)
-        return self.risks(surface + laplace.quantile(rng.random(eta.shape), self.level, values["sigma_error"]), surface)
+        return self.risks(
+            surface + laplace.quantile(rng.random(eta.shape), self.level, values["sigma_error"]), surface
+        )
 
 
 @documented("""
@@ -109,7 +115,10 @@ def log_laplace(
     noise = next((block for term in terms for block in term.blocks if block.is_cell_noise(data)), None)
     terms = [
         Term(
-            tuple(replace(p, paper=VAGUE_SCALE_PRIOR) if p.paper.family == "GammaPrecision" else p for p in t.parameters),
+            tuple(
+                replace(p, paper=VAGUE_SCALE_PRIOR) if p.paper.family == "GammaPrecision" else p
+                for p in t.parameters
+            ),
             tuple(block for block in t.blocks if block is not noise),
         )
         for t in terms
@@ -118,4 +127,6 @@ def log_laplace(
     spread = np.sqrt(laplace.moments(quantile, 1.0)[1])
     error = Parameter("sigma_error", Prior("Exponential", round(2.3 * spread, 2)), typical=0.3 / spread)
     terms.append(Term((error,), ()))
-    return assemble(QuantileSpec, data, formula, terms, likelihood, priors, noise=noise, level=float(quantile))
+    return assemble(
+        QuantileSpec, data, formula, terms, likelihood, priors, noise=noise, level=float(quantile)
+    )

@@ -35,7 +35,9 @@ class Compiled:
         self.coords = {dim: labels for dim, labels in model.coords.items() if labels is not None}
         # The helper functions for starting points run a few times only, and are not worth compiling.
         with warnings.catch_warnings(), pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-            warnings.filterwarnings("ignore", ".*(could not link to a BLAS|Cannot cache compiled).*")
+            warnings.filterwarnings(
+                "ignore", ".*(could not link to a BLAS|Cannot cache compiled|Loop fusion failed).*"
+            )
             self.program = nutpie.compile_pymc_model(model, var_names=list(self.dims))
 
     @classmethod

@@ -34,7 +34,11 @@ def fit_quantiles(
     for level in quantiles:
         require_probability("A quantile", level)
     levels = sorted({float(level) for level in quantiles})
-    fits = QuantileFits({level: fit(data, "log_laplace", formula, quantile=level, **keywords) for level in levels})
+    fits = QuantileFits(
+        {level: fit(data, "log_laplace", formula, quantile=level, **keywords) for level in levels}
+    )
     if len(crossed := fits.crossings.index.unique()):
-        warnings.warn(f"The quantile surfaces cross in {len(crossed):,} cells: {listing(crossed)}.", stacklevel=2)
+        warnings.warn(
+            f"The quantile surfaces cross in {len(crossed):,} cells: {listing(crossed)}.", stacklevel=2
+        )
     return fits

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from bayesmap.sampling.nuts import Compiled
 
 _EXTENDED_FROM = 500  # fewer draws than this in a chain are a trial run, which is never extended
-_CAP = {"structured": 32, "nuts": 8}  # times the draws that are kept
+_CAP = {"structured": 32, "nuts": 16}  # times the draws that are kept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +98,7 @@ def fit(
     chains, cores
         The number of chains, and how many run at once. Results do not depend on `cores`.
     max_draws
-        The cap on a chain's length: 32 times `draws`, or 8 times with NUTS. Under 500 `draws`, it is `draws`.
+        The cap on a chain's length: 32 times `draws`, or 16 times with NUTS. Under 500 `draws`, it is `draws`.
     target_accept
         NUTS's target acceptance rate. It is raised after divergences.
     seed

@@ -115,7 +115,9 @@ def array_variable(
     core = ",".join("mn"[: len(dims)])
     inputs = [pt.as_tensor(x).astype("float64") for x in (*scalars, *hints)]
 
-    def random(first: Any, second: Any, weight: Any, like: Any, rng: Any = None, size: Any = None) -> np.ndarray:
+    def random(
+        first: Any, second: Any, weight: Any, like: Any, rng: Any = None, size: Any = None
+    ) -> np.ndarray:
         batch = np.broadcast_shapes(np.shape(first), np.shape(second), like.shape[: -len(dims)], size or ())
         pairs = zip(np.broadcast_to(first, batch).flat, np.broadcast_to(second, batch).flat, strict=True)
         return np.reshape([draw(rng, *pair) for pair in pairs], (*batch, *like.shape[-len(dims) :]))
@@ -138,7 +140,9 @@ def noise_hints(guide: Guide, rest: Any) -> tuple[Any, Any]:
     return guide["guide_weight"], guide["guide_target"] - rest
 
 
-def block_variable(block: Block, shape: tuple[int, ...], values: Values, guide: Guide, rest: Any = None) -> Any:
+def block_variable(
+    block: Block, shape: tuple[int, ...], values: Values, guide: Guide, rest: Any = None
+) -> Any:
     """Add a block to the current model. For noise on each cell, `rest` is the rest of the predictor."""
     structure = block.structure
 

@@ -6,9 +6,9 @@ The transforms are exact changes of variable, so nothing here can alter the post
 import numpy as np
 
 from bayesmap.models.spec import Spec
+from bayesmap.terms.base import Block
 
 COUNTS = "counts"
-_USUAL_CELL_VARIANCE = 0.05
 
 
 def exact_cells(spec: Spec) -> np.ndarray:
@@ -42,14 +42,15 @@ def swappable_inputs(spec: Spec) -> dict[str, np.ndarray]:
         "guide_weight": weight.reshape(spec.data.shape),
         "guide_target": target.reshape(spec.data.shape),
     }
-    if spec.response.family.parameters or any(block.is_cell_noise(spec.data) for block in spec.blocks):
-        weight = weight / (1 + _USUAL_CELL_VARIANCE * weight)
     for block in spec.blocks:
-        if block.basis is not None:
-            information = weight @ block.basis(spec.frame) ** 2
-        else:
-            loading = 1.0 if block.loading is None else block.loading(spec.frame)
-            own = _crude(spec)[0] if len(block.dims) == 2 else weight
-            information = np.bincount(block.index(spec.data), own * loading**2)
-        inputs[f"guide_{block.name}"] = np.array(np.median(information))
+        # Never zero: PyTensor's rewrites loop for ever on a constant 0 / x.
+        inputs[f"guide_{block.name}"] = np.array(np.median(by_element(spec, block, weight)) + 1e-9)
     return inputs
+
+
+def by_element(spec: Spec, block: Block, weight: np.ndarray) -> np.ndarray:
+    """The information that cells of the given weights hold on each element of a block."""
+    if block.basis is not None:
+        return weight @ block.basis(spec.frame) ** 2
+    loading = 1.0 if block.loading is None else block.loading(spec.frame)
+    return np.bincount(block.index(spec.data), weight * loading**2)

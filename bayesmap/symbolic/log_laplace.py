@@ -1,15 +1,21 @@
 """The log-Laplace distribution for PyMC, and the quantile model's cell effect."""
 
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numba import njit
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.random.op import RandomVariable
 
 from bayesmap.likelihoods import laplace
+from bayesmap.likelihoods.huber_ops import KernelOp
 from bayesmap.symbolic import model as steps
 from bayesmap.symbolic.fields import Guided, array_variable, noise_hints
 
@@ -67,6 +73,45 @@ class LogLaplace(PositiveContinuous):
         return check_icdf_parameters(result, sigma > 0, tau > 0, tau < 1, msg=_RULE)
 
 
+class WithNoise(KernelOp):
+    """`laplace.with_noise` on three vectors. It has gradients of the log density only."""
+
+    __props__ = ("level",)
+
+    def __init__(self, level: float) -> None:
+        self.level = float(level)
+
+    def make_node(self, *arguments: Any) -> Apply:
+        inputs = [pt.as_tensor(x).astype("float64").ravel() for x in arguments]
+        return Apply(self, inputs, [inputs[0].type() for _ in range(5)])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[Any]]) -> None:
+        total, sd, scale = map(np.array, inputs)
+        for output, row in zip(outputs, laplace.with_noise(total, sd, self.level, scale), strict=True):
+            output[0] = row
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [arguments[-1][0]] * 5
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
+            return [grad_not_implemented(self, k, x) for k, x in enumerate(inputs)]
+        total, sd, scale = (cotangents[0] * slope for slope in outputs[1:4])
+        return [total, sd.sum(keepdims=True), scale.sum(keepdims=True)]
+
+
+@register_funcify_and_cache_key(WithNoise)
+def _numba_with_noise(op: WithNoise, node: Apply, **kwargs: Any) -> tuple[Callable, str]:
+    level, kernel = op.level, laplace.with_noise
+
+    @njit
+    def with_noise(total: np.ndarray, sd: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
+        rows = kernel(total.copy(), sd.copy(), level, scale.copy())
+        return rows[0], rows[1], rows[2], rows[3], rows[4]
+
+    return with_noise, op.cache_key
+
+
 class _GuidedTotal(Guided):
     def __init__(self, ndim: int, level: float) -> None:
         super().__init__(ndim)
@@ -85,8 +130,10 @@ def build(spec: "QuantileSpec") -> pm.Model:
     data, level, noise = spec.data, spec.level, spec.noise
     with steps.new_model(spec) as model:
         guide, values = steps.guide_inputs(spec), steps.parameter_variables(spec)
-        rest = steps.predictor(spec, spec.blocks, values, guide).reshape(data.shape)
         sd, scale = spec.noise_sd(values), values["sigma_error"]
+        transform = _GuidedTotal(len(data.shape), level)
+        mean, variance = transform.prior_moments(sd, scale)
+        rest = steps.predictor(spec, spec.blocks, values, guide, variance, mean).reshape(data.shape)
 
         def draw(rng: np.random.Generator, sd: float, scale: float) -> np.ndarray:
             return rng.normal(0, sd, data.shape) + laplace.quantile(rng.random(data.shape), level, scale)
@@ -94,14 +141,16 @@ def build(spec: "QuantileSpec") -> pm.Model:
         def logp(total: Any, sd: Any, scale: Any) -> Any:
             if noise is None:
                 return laplace.log_density(total, level, scale, pt).sum()
-            return laplace.log_density_with_noise(total, sd, level, scale, pt).sum()
+            return WithNoise(level)(total, sd, scale)[0].sum()
 
-        transform = _GuidedTotal(len(data.shape), level)
-        total = array_variable("cell_effect", data.dims, (sd, scale), noise_hints(guide, rest), logp, draw, transform)
+        total = array_variable(
+            "cell_effect", data.dims, (sd, scale), noise_hints(guide, rest), logp, draw, transform
+        )
         surface = rest
         if noise is not None:
             split = pm.Normal("cell_split", dims=data.dims)
-            surface = rest + total - laplace.error_given_total(total, split, sd, level, scale, pt)
+            log_odds = WithNoise(level)(total, sd, scale)[4].reshape(data.shape)
+            surface = rest + total - laplace.error_given_total(total, log_odds, split, sd, level, scale, pt)
         eta = (rest + total).ravel()
         steps.deterministics(spec, spec.risks(eta, surface.ravel(), pt))
         steps.observe(spec, eta, values)

@@ -1,6 +1,6 @@
 """The PyMC model of a Spec, in steps that a Spec's subclass can rearrange."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,16 +14,18 @@ from bayesmap.models.coefficients import standardizer
 from bayesmap.models.registry import require_stored_priors
 from bayesmap.models.spec import Spec
 from bayesmap.symbolic.fields import CLASS_NAME, Guide, block_variable
-from bayesmap.symbolic.guide import COUNTS, crude_level, exact_cells, swappable_inputs
+from bayesmap.symbolic.guide import COUNTS, by_element, crude_level, exact_cells, swappable_inputs
 from bayesmap.symbolic.priors import prior_variable
 from bayesmap.terms.base import Block, Values
+from bayesmap.terms.structures import is_independent
 
 
 def build(spec: Spec) -> pm.Model:
     noise = next((block for block in spec.blocks if block.is_cell_noise(spec.data)), None)
     with new_model(spec) as model:
         guide, values = guide_inputs(spec), parameter_variables(spec)
-        eta = predictor(spec, (block for block in spec.blocks if block is not noise), values, guide)
+        blocks = [block for block in spec.blocks if block is not noise]
+        eta = predictor(spec, blocks, values, guide, None if noise is None else noise.scale(values) ** 2)
         if noise is not None:
             eta += block_variable(noise, spec.data.shape, values, guide, eta.reshape(spec.data.shape)).ravel()
         deterministics(spec, spec.derive(eta, pt))
@@ -49,16 +51,42 @@ def parameter_variables(spec: Spec) -> Values:
     return {p.name: prior_variable(p.name, spec.priors[p.name], p.typical) for p in spec.parameters}
 
 
-def predictor(spec: Spec, blocks: Iterable[Block], values: Values, guide: Guide) -> Any:
-    """Add beta and some blocks to the model, and return their sum on the cells."""
+def predictor(
+    spec: Spec, blocks: Sequence[Block], values: Values, guide: Guide, variance: Any = None, mean: Any = 0.0
+) -> Any:
+    """Add beta and some blocks to the model, and return their sum on the cells.
+
+    `variance` and `mean` are those of any noise that will be added to each cell. Noise limits what the counts
+    can say of the other effects, and so how far their transforms should center them.
+    """
+    data, blur = spec.data, [] if variance is None else [variance]
+    if spec.response.family.parameters:
+        blur.append(spec.response.family.extra_variance(values))
+    on_areas = next(
+        (b for b in blocks if b.dims == ("area",) and is_independent(b.structure) and not b.loading), None
+    )
+
     eta = (spec.design.matrix * coefficient_variable(spec)).sum(axis=1)
-    for block in blocks:
-        field = block_variable(block, block.array_shape(spec.data), values, guide)
+    for block in (block for block in blocks if block is not on_areas):
+        key, repeats = f"guide_{block.name}", np.median(by_element(spec, block, np.ones(data.n_cells)))
+        floor = [part / max(repeats, 1e-12) for part in blur]
+        if on_areas is not None and block.dims == ("area",) and block.loading is None:
+            floor.append(on_areas.scale(values) ** 2)
+        information = guide[key] / (1 + guide[key] * sum(floor))
+        field = block_variable(block, block.array_shape(data), values, {key: information})
         if block.basis is not None:
             eta += pt.dot(block.basis(spec.frame), field)
         else:
-            effect = field.ravel() if block.dims == spec.data.dims else field[block.index(spec.data)]
+            effect = field.ravel() if block.dims == data.dims else field[block.index(data)]
             eta += effect if block.loading is None else effect * block.loading(spec.frame)
+    if on_areas is not None:  # an area's own effect is guided by the weighted mean of its cells' residuals
+        grid = (data.n_areas, data.n_periods)
+        weight = guide["guide_weight"].reshape(grid)
+        weight = weight / (1 + weight * sum(blur)) if blur else weight
+        residual = guide["guide_target"].reshape(grid) - eta.reshape(grid) - mean
+        total = weight.sum(axis=1)
+        own = {"guide_weight": total, "guide_target": (weight * residual).sum(axis=1) / (total + 1e-12)}
+        eta += block_variable(on_areas, (data.n_areas,), values, own, 0.0)[data.area_of_cell]
     return eta
 
 

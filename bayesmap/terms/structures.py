@@ -180,7 +180,9 @@ class Autoregressive(Series):
         own, carried = np.ones(size), np.r_[np.ones(size - 1), 0.0]
         own[0], carried[0] = (1.0, 0.0) if stationary else (size**-2.0, 1.0)
         lagged = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(size, size))
-        self.parts = tuple(map(sparse.csr_array, (sparse.diags_array(own), sparse.diags_array(carried), lagged)))
+        self.parts = tuple(
+            map(sparse.csr_array, (sparse.diags_array(own), sparse.diags_array(carried), lagged))
+        )
 
     def weights(self, shape: Any) -> tuple[Any, ...]:
         return (1.0, shape**2, -shape)

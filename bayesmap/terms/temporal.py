@@ -16,7 +16,9 @@ FEWEST_PERIODS = {"rw1": 2, "rw2": 3, "ar1": 2}
 INTERACTIONS = ("none", "I", "II", "III", "IV")
 
 
-def _series(kind: str, data: Cells, scaled: bool, rho: str, stationary: bool = True) -> tuple[Series, tuple[Parameter, ...]]:
+def _series(
+    kind: str, data: Cells, scaled: bool, rho: str, stationary: bool = True
+) -> tuple[Series, tuple[Parameter, ...]]:
     require_choice("temporal term", kind, FEWEST_PERIODS)
     if data.n_periods < FEWEST_PERIODS[kind]:
         raise InputError(
@@ -25,7 +27,9 @@ def _series(kind: str, data: Cells, scaled: bool, rho: str, stationary: bool = T
     if kind != "ar1":
         return RandomWalk(data.n_periods, int(kind[-1]), scaled), ()
     uniform = Prior("Uniform", -1, 1)
-    return Autoregressive(data.n_periods, rho, stationary), (Parameter(rho, uniform, uniform, (-1.0, 1.0), typical=0.5),)
+    return Autoregressive(data.n_periods, rho, stationary), (
+        Parameter(rho, uniform, uniform, (-1.0, 1.0), typical=0.5),
+    )
 
 
 def _line(n_periods: int) -> Callable[[pd.DataFrame], np.ndarray]:

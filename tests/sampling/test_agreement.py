@@ -1,0 +1,30 @@
+"""The two samplers give the same posterior on real data."""
+
+import pytest
+from core_checks import assert_agree
+from core_maps import real_data
+
+import bayesmap as bm
+
+pytestmark = pytest.mark.calibration
+
+
+@pytest.mark.parametrize(
+    ("name", "years", "model", "formula", "options"),
+    [
+        *[("scotland", None, model, "~ x", {}) for model in ("iid", "icar", "bym", "leroux", "dean")],
+        ("scotland", None, "bym2", "~ x", {"likelihood": "negative_binomial"}),
+        ("glasgow", [2011], "leroux", "~ jsa + pm10", {}),
+        ("glasgow", None, "spacetime", "~ jsa", {}),
+        ("nyc", None, "bym2", "~ 1", {}),
+        ("ohio", [1987], "generative", "~ 1", {"link": "cloglog", "likelihood": "binomial"}),
+    ],
+)
+def test_long_runs_agree(data_dir, name, years, model, formula, options):
+    data, draws = real_data(data_dir, name, years), 4000 if name == "scotland" else 2000
+    fits = [
+        bm.fit(data, model, formula, sampler=sampler, draws=draws, seed=1, progress=False, **options)
+        for sampler in ("structured", "nuts")
+    ]
+    assert all(bm.verdict(fit).converged for fit in fits)
+    assert_agree(*fits)

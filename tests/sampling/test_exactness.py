@@ -1,0 +1,123 @@
+"""The structured sampler's target is the PyMC model's density, up to a constant."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from core_maps import awkward_graph, cells_on
+from core_pymc import natural_log_density
+from scipy import stats
+
+from bayesmap.data.cells import Censoring
+from bayesmap.models.registry import make_spec
+from bayesmap.sampling.structured import kernels
+from bayesmap.sampling.structured.approximation import Approximation
+from bayesmap.sampling.structured.chain import Chain
+from bayesmap.sampling.structured.counts import counts_of, log_likelihood
+from bayesmap.sampling.structured.field import Field
+from bayesmap.sampling.structured.hyper import Hyper
+
+FAMILIES = ["poisson", "negative_binomial", "binomial", "zero_inflated_poisson"]
+LINKS = ["logit", "cloglog", "skew_logit"]
+REPLACED = {
+    "beta": "Normal(0.3, 0.5)",
+    "beta[x]": "Flat()",
+    "sigma": "GammaPrecision(2, 1)",
+    "mixing": "Uniform(0.2, 0.9)",
+}
+CASES = [
+    *[(name, None, {}) for name in ("iid", "icar", "bym", "bym2", "leroux", "dean", "standardized")],
+    *[("bym2", None, {"likelihood": family}) for family in FAMILIES[1:]],
+    *[("generative", periods, {"link": link}) for link in LINKS for periods in (None, 3)],
+    *[("generative", None, {"link": "cloglog", "likelihood": family}) for family in FAMILIES[1:]],
+    ("standardized", 3, {"priors": "paper", "spatial": "leroux"}),
+    ("bym", None, {"priors": "paper"}),
+    ("bym2", None, {"priors": REPLACED}),
+    ("leroux", None, {"priors": {"lambda": 0.9, "sigma": pm.TruncatedNormal.dist(0.5, 0.4, lower=0.01)}}),
+    ("spacetime", 4, {"interaction": "none", "temporal": "rw2"}),
+    ("spacetime", 4, {"interaction": "I", "likelihood": "negative_binomial"}),
+    ("spacetime", 4, {"interaction": "II", "temporal": "ar1", "spatial": "leroux"}),
+    ("spacetime", 4, {"interaction": "III"}),
+    ("spacetime", 4, {"interaction": "IV", "temporal": "rw2"}),
+]
+
+
+def awkward_data(periods):
+    """With a missing count, a zero, and two censored counts, of which one has uneven weights."""
+    data = cells_on(awkward_graph(), periods)
+    count = data.count.copy()
+    count[[1, 2, 6]], count[3] = np.nan, 0
+    weights = np.array([[0, 0, 0, 0, 0], [0, -0.3, -1, -np.inf, -np.inf]])
+    return data.replace(count=count, censoring=Censoring(np.array([2, 6]), np.array([0, 4]), weights))
+
+
+def warmed_chain(spec):
+    field = Field(spec)
+    chain = Chain(Hyper(field), counts_of(spec, field.cells), np.random.default_rng(0))
+    Approximation(chain).refit(chain.hyper.start, 3)
+    return chain
+
+
+def latent(chain, z):
+    """x, and the observed cells' noise if the model has any."""
+    eta, at = chain.eta(z), chain.points[0]
+    return np.concatenate([at.x, (eta - at.predictor)[: len(z) - len(at.x)]])
+
+
+@pytest.mark.parametrize(("name", "periods", "options"), CASES)
+def test_the_target_equals_the_pymc_density(name, periods, options):
+    spec, rng = make_spec(awkward_data(periods), name, "~ x", **options), np.random.default_rng(1)
+    chain, density = warmed_chain(spec), natural_log_density(spec.build())
+    hyper, field, gaps = chain.hyper, chain.hyper.field, []
+    for _ in range(4):
+        point, z = hyper.start + rng.normal(0, 0.7, hyper.size), rng.normal(size=len(chain.z))
+        target = chain.log_weight(hyper.rows(point[None])[0], z)
+
+        # z maps linearly to the field, so the change of variables comes from a dense SVD.
+        here = latent(chain, z)
+        _, singular, directions = np.linalg.svd(
+            np.array([latent(chain, z + e) - here for e in np.eye(len(z))]).T
+        )
+        rank = len(z) - sum(block.structure.constraints.shape[0] for block in spec.blocks)
+        target -= ((directions[:rank] @ z) ** 2).sum() / 2 + np.log(singular[:rank]).sum()
+        values, (above, below) = (
+            hyper.values(point[None]),
+            (hyper.values(point[None] + d) for d in (1e-5, -1e-5)),
+        )
+        target -= sum(np.log(above[key] - below[key])[0] for key in values)
+
+        noise = None
+        if field.noise is not None:
+            noise = rng.normal(0, 0.2, (1, spec.data.n_cells))
+            noise[0, field.cells] = here[field.size :]
+            target += (
+                stats.norm(0, field.noise.scale(values)).logpdf(noise[0, ~spec.data.in_likelihood]).sum()
+            )
+        named = field.unpack(here[None, : field.size], noise)[0] | values
+        shaped = {
+            k: v[0].reshape(spec.data.shape) if spec.dims[k] == spec.data.dims else v[0]
+            for k, v in named.items()
+        }
+        gaps.append(target - density(shaped))
+    assert np.ptp(gaps) < 1e-6
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("link", [None, "logit", "cloglog"])
+def test_the_kernels_slope_is_its_derivative(family, link):
+    options = {"likelihood": family} | ({"link": link} if link else {})
+    spec = make_spec(awkward_data(None), "generative" if link else "bym2", **options)
+    counts, slope = counts_of(spec, np.flatnonzero(spec.data.in_likelihood)), np.empty(9)
+    eta = np.random.default_rng(2).normal(-5 if link else 0, 0.5, 9)
+    ends = [[log_likelihood(counts, eta + side * e, 0.4, slope) for e in np.eye(9)] for side in (1e-6, -1e-6)]
+    log_likelihood(counts, eta, 0.4, slope)
+    np.testing.assert_allclose(slope, np.subtract(*ends) / 2e-6, atol=1e-5)
+
+
+def test_impossible_hyperparameters_are_rejected_and_harm_nothing():
+    chain = warmed_chain(make_spec(awkward_data(None), "bym2"))
+    row = chain.hyper.rows(chain.hyper.start[None])[0]
+    before = chain.log_weight(row, chain.z)
+    for extreme in chain.hyper.rows(np.array([[-800.0, 0.0], [800.0, 0.0], [0.0, -800.0]])):
+        assert chain.log_weight(extreme, chain.z) == -np.inf
+    assert chain.log_weight(row, chain.z) == before
+    assert np.isfinite(chain.conditionals[0].scalars[kernels.LOG_G])

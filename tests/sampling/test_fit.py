@@ -1,0 +1,150 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from core_checks import limit, moments
+from core_maps import awkward_graph, cells_on, graph_of, lattice
+from scipy import stats
+
+import bayesmap as bm
+from bayesmap import posterior
+from bayesmap.data.cells import Censoring
+from bayesmap.sampling import store
+from bayesmap.sampling.structured import kernels, sampler
+from bayesmap.sampling.structured.proposal import Proposal
+
+DATA = cells_on(awkward_graph())
+
+
+def fit(data=DATA, model="bym2", **keywords):
+    return bm.fit(data, model, **{"seed": 1, "progress": False} | keywords)
+
+
+def test_the_seed_alone_fixes_the_draws():
+    first, again, other = (posterior.cell_draws(f) for f in (fit(cores=1), fit(cores=2), fit(seed=2)))
+    np.testing.assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+    unseeded = fit(seed=None)
+    np.testing.assert_array_equal(*map(posterior.cell_draws, (unseeded, fit(seed=bm.info(unseeded)["seed"]))))
+
+
+@pytest.mark.parametrize("local_moves", [False, True])
+def test_the_posterior_matches_direct_integration(monkeypatch, local_moves):
+    """Two neighbors have one free contrast, so intercept, contrast and sigma fit on a grid. One count is 1 to 4."""
+    monkeypatch.setattr(sampler, "_POOR_ACCEPT", 2.0 if local_moves else 0.0)
+    hidden = Censoring(np.array([1]), np.array([1]), np.zeros((1, 4)))
+    data = cells_on(graph_of(2, [(0, 1)]), count=np.array([0, np.nan]), censoring=hidden).replace(
+        expected=np.ones(2)
+    )
+    draws = fit(data, "icar", priors={"beta": "Normal(0, 1)", "sigma": "Gamma(3, 3)"}, draws=2500)[
+        "posterior"
+    ]
+
+    level, unit, sigma = np.meshgrid(*[np.linspace(-6, 6, 121)] * 2, np.linspace(0.025, 6, 120), sparse=True)
+    first, second = level + sigma * unit, level - sigma * unit
+    weight = stats.norm.pdf(level) * stats.norm.pdf(unit) * stats.gamma(3, scale=1 / 3).pdf(sigma)
+    weight = weight * np.exp(-np.exp(first)) * sum(stats.poisson.pmf(k, np.exp(second)) for k in range(1, 5))
+    weight /= weight.sum()
+    log_risk = np.log(draws["relative_risk"])
+    for sampled, grid in [(log_risk[..., 0], first), (log_risk[..., 1], second), (draws["sigma"], sigma)]:
+        mean = (weight * grid).sum()
+        estimates, errors = moments(sampled)
+        assert (
+            np.abs(estimates - [mean, np.sqrt((weight * (grid - mean) ** 2).sum())]) < limit(6) * errors
+        ).all()
+
+
+def test_the_proposal_draws_from_its_own_density():
+    rng = np.random.default_rng(3)
+    proposal = Proposal.around(np.zeros(1), np.eye(1)).refitted(rng.gamma(2, size=(2000, 1)), 3)
+    grid = np.linspace(-400, 400, 400_001)
+    cumulative = np.exp(proposal.log_density(grid[:, None])).cumsum()
+    draws = proposal.draw(20_000, rng)[:, 0]
+    assert (
+        stats.kstest(draws, lambda x: np.interp(x, grid + 0.001, cumulative / cumulative[-1])).pvalue > 1e-3
+    )
+
+
+def test_sampling_goes_on_until_it_converges_and_stops_at_the_cap():
+    longer = fit(draws=150, max_draws=20_000)
+    assert bm.verdict(longer).converged
+    assert bm.info(longer)["thin"] > 1
+    assert longer["posterior"].sizes["draw"] == 150
+    with pytest.warns(bm.ConvergenceWarning, match="NOT CONVERGED"):
+        capped = fit(draws=30, max_draws=130)
+    assert bm.info(capped)["thin"] == 4
+    for table in (bm.risks, bm.exceedance, bm.parameters, bm.predict_counts):
+        with pytest.warns(bm.ConvergenceWarning):
+            assert table(capped).attrs["converged"] is False
+
+
+def test_a_failed_warm_up_is_seen_and_falls_back_to_nuts(monkeypatch, capsys):
+    advance = kernels.advance
+
+    def stuck(*arguments):
+        result = advance(*arguments)
+        arguments[-1][:, 2] = 0.0
+        return result
+
+    def reached(*arguments):
+        raise RuntimeError("NUTS was reached")
+
+    monkeypatch.setattr(kernels, "advance", stuck)
+    monkeypatch.setattr("bayesmap.sampling.nuts.Compiled", reached)
+    with pytest.raises(bm.InputError, match="warm-up failed"):
+        fit(sampler="structured")
+    with pytest.raises(RuntimeError, match="NUTS was reached"):
+        fit(progress=True)
+    assert "Sampled with NUTS, not the structured sampler: its warm-up failed" in capsys.readouterr().err
+
+
+def test_a_big_fit_keeps_single_floats_and_makes_the_rest_on_demand(monkeypatch):
+    data = cells_on(lattice(24, 24), 2)
+    full = fit(data, "spacetime", draws=500)
+    for module in ("store", "result"):
+        monkeypatch.setattr(f"bayesmap.sampling.{module}.LEAN_CELLS", 1000)
+    lean = fit(data, "spacetime", draws=500)
+    assert lean["posterior"]["relative_risk"].dtype == np.float32
+    assert set(full["posterior"]) - set(lean["posterior"]) == {"interaction"}
+    assert "log_likelihood" not in posterior.groups(lean)
+    np.testing.assert_array_equal(bm.log_likelihood(lean), full["log_likelihood"]["y"])
+
+
+def test_draws_that_would_not_fit_in_memory_are_refused(monkeypatch):
+    monkeypatch.setattr(store, "memory_limit", lambda: 1e9)
+    with pytest.raises(bm.InputError, match=r"GB.*Keep at most"):
+        fit(draws=10**7)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"model": "bym3"}, "Did you mean 'bym"),
+        ({"sampler": "gibbs"}, "Unknown sampler"),
+        ({"draws": 0}, "draws must be"),
+        ({"seed": -1}, "seed must be"),
+        ({"link": "logit"}, "Unknown option of the bym2 model"),
+        ({"likelihood": "normal"}, "Unknown likelihood"),
+        ({"data": "counts.csv"}, "AreaData"),
+        ({"data": DATA.replace(count=np.full(10, np.nan))}, "nothing to fit"),
+        ({"data": DATA.replace(graph=graph_of(10, []))}, "needs neighbors"),
+        ({"data": DATA.replace(count=np.zeros(10)), "priors": "paper"}, "flat prior"),
+        ({"data": DATA.replace(population=None), "likelihood": "binomial"}, "population"),
+        ({"data": DATA.replace(population=np.full(10, 2.0)), "likelihood": "binomial"}, "below the count"),
+        ({"priors": {"beta": "StudentT(3, 0, 1)"}, "sampler": "structured"}, "normal or flat"),
+    ],
+)
+def test_bad_requests_are_refused(keywords, words):
+    with pytest.raises(bm.InputError, match=words):
+        fit(**keywords)
+
+
+def test_fitting_and_summarizing_never_import_pymc():
+    script = (
+        "import sys, bayesmap as bm; assert 'numpy' not in sys.modules;"
+        "from bayesmap.sampling.run import fit_groups;"
+        "bm.risks(fit_groups(bm.datasets.sids(), seed=1, progress=False));"
+        "assert not {'pymc', 'pytensor', 'arviz'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
