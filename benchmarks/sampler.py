@@ -46,7 +46,8 @@ def measure(label: str, **request: Any) -> Result:
 def compare(ours: Result, theirs: Result) -> None:
     gaps = (np.array(ours["mean"]) - theirs["mean"]) / theirs["sd"]
     print(
-        f"  speed-up {ours['rate'] / theirs['rate']:,.1f}x; log risks: means differ by {np.sqrt(np.mean(gaps**2)):.3f} sd "
+        f"  speed-up {ours['rate'] / theirs['rate']:,.1f}x"
+        f"; log risks: means differ by {np.sqrt(np.mean(gaps**2)):.3f} sd "
         f"(rms), sds by a factor of {np.mean(np.array(ours['sd']) / theirs['sd']):.3f} on average"
     )
 

@@ -1,5 +1,6 @@
 """Priors as PyMC variables, and PyMC distributions as priors."""
 
+import threading
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -50,8 +51,6 @@ class PymcPrior(Prior):
 
     @cached_property
     def _compiled(self) -> Callable[[np.ndarray], np.ndarray]:
-        import threading
-
         x, lock = pt.dvector(), threading.Lock()
         function = pm.compile([x], pm.logp(self.distribution, x))
 
@@ -73,18 +72,18 @@ def from_pymc(value: Any) -> Prior:
     elif callable(value) and not isinstance(value, pt.TensorVariable):
         with pm.Model(model=None):
             value = value("prior")
-    op = getattr(getattr(value, "owner", None), "op", None)
+    op: Any = getattr(getattr(value, "owner", None), "op", None)
     if not hasattr(op, "dist_params") or not value.dtype.startswith("float"):
         raise InputError(
             f"A prior is text like 'HalfNormal(1)', a number, or a continuous pm.X.dist(), not {value!r}."
         )
-    if pm.pytensorf.rvs_in_graph(op.dist_params(value.owner)) and op.name in _KNOWN:  # type: ignore[union-attr]
-        raise InputError("A prior's own parameters must be numbers, not random variables.")
-    if op.name in _KNOWN:  # type: ignore[union-attr]
-        numbers = [np.unique(_constant(parameter)) for parameter in op.dist_params(value.owner)]  # type: ignore[union-attr]
-        if all(number.size == 1 for number in numbers):
-            if known := _KNOWN[op.name](*(float(number[0]) for number in numbers)):  # type: ignore[union-attr]
-                return known
+    if op.name in _KNOWN:
+        if pm.pytensorf.rvs_in_graph(op.dist_params(value.owner)):
+            raise InputError("A prior's own parameters must be numbers, not random variables.")
+        numbers = [np.unique(_constant(parameter)) for parameter in op.dist_params(value.owner)]
+        scalars = [float(number[0]) for number in numbers if number.size == 1]
+        if len(scalars) == len(numbers) and (known := _KNOWN[op.name](*scalars)):
+            return known
     if value.ndim:
         raise InputError("A prior is for one number. Give coefficients their own, as in {'beta[x]': ...}.")
     return PymcPrior(value)

@@ -27,7 +27,7 @@ WEIGHT, SHIFT, KEPT, SPREAD = range(
 )  # rows of Conditional.cell; a stand-in has the first two, then a mean count
 LOG_G, VARIANCE, PARAMETER = range(3)
 MOST_STEPS = 100
-TARGET_ACCEPT = 0.85
+TARGET_ACCEPT = 0.9
 
 
 class Conditional(NamedTuple):
