@@ -53,7 +53,7 @@ def make_design(formula: str, frame: pd.DataFrame, *, informative: np.ndarray | 
 
     Columns must vary, and not be collinear, among the `informative` rows (by default all).
     """
-    if isinstance(formula, str) and "".join(formula.split()) in ("", "1", "~1"):
+    if _is_plain(formula):
         return Design(np.ones((len(frame), 1)), ("Intercept",))
     parsed, columns, smooths = parse_formula(formula)
     _require_columns(columns, frame)
@@ -107,8 +107,12 @@ def parse_formula(formula: str) -> tuple[Any, tuple[str, ...], tuple[SmoothCall,
 
 def formula_columns(formula: str) -> tuple[str, ...]:
     """Return the columns that a formula reads."""
-    plain = isinstance(formula, str) and "".join(formula.split()) in ("", "1", "~1")
-    return () if plain else parse_formula(formula)[1]
+    return () if _is_plain(formula) else parse_formula(formula)[1]
+
+
+def _is_plain(formula: str) -> bool:
+    """An intercept alone, which spares the import of formulaic."""
+    return isinstance(formula, str) and "".join(formula.split()) in ("", "1", "~1")
 
 
 def _first_line(error: Exception) -> str:
@@ -229,7 +233,7 @@ def _require_full_rank(matrix: np.ndarray, names: tuple[str, ...]) -> None:
             "A column of text gives one for each of its values."
         )
     upper = np.linalg.qr(matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300), mode="r")
-    for j in np.flatnonzero(np.abs(np.diag(upper)) < 1e-9):
+    for j in np.flatnonzero(np.abs(np.diag(upper)) < 1e-9).tolist():
         twins = [
             names[i] for i in np.flatnonzero(np.abs(np.linalg.solve(upper[:j, :j], upper[:j, j])) > 1e-6)
         ]

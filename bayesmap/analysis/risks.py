@@ -138,7 +138,7 @@ def parameters(fit: Fit, level: float = 0.95) -> pd.DataFrame:
     """
     draws = posterior.group(fit, "posterior")
     added = posterior.info(fit).get("added", [])
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in sorted(draws, key=lambda name: name != "beta"):
         variable = draws[name]
         if variable.ndim == 2:

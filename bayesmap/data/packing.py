@@ -40,7 +40,7 @@ def encode_cells(data: Cells, columns: Iterable[str]) -> xr.Dataset:
         arrays["geometry_wkb"] = ("byte", np.frombuffer(b"".join(shapes), dtype=np.uint8))
         arrays["geometry_length"] = ("area", np.array([len(shape) for shape in shapes]))
 
-    covariates = []
+    covariates: list[dict[str, Any]] = []
     for name in (name for name in columns if name in data.covariates):
         column, levels = data.covariates[name], None
         if not pd.api.types.is_numeric_dtype(column):
@@ -58,9 +58,9 @@ def encode_cells(data: Cells, columns: Iterable[str]) -> xr.Dataset:
         "standardization": data.standardization,
         "notes": list(data.notes),
     }
-    coords = {
-        dim: coordinate(labels) for dim, labels in zip(data.dims, (data.areas, data.periods), strict=False)
-    }
+    coords = {"area": coordinate(data.areas)}
+    if data.periods is not None:
+        coords["time"] = coordinate(data.periods)
     return xr.Dataset(arrays, coords, {_RECORD: json.dumps(record)})
 
 

@@ -1,6 +1,6 @@
 """The Poisson, negative binomial, binomial and zero-inflated Poisson families."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -13,7 +13,8 @@ Array = np.ndarray
 
 
 class Poisson(Family):
-    name, code = "poisson", 0
+    name = "poisson"
+    code: ClassVar[int | None] = 0
 
     def log_pmf(self, count: Array, mean: Array, trials: Array, values: Values) -> Array:
         return special.xlogy(count, mean) - mean - special.gammaln(count + 1)

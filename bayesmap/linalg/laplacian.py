@@ -56,7 +56,7 @@ class LerouxDeterminant:
         analysis = Cholesky(laplacian + identity)
         independent, spatial = analysis.scatter(identity), analysis.scatter(laplacian)
 
-        def remainder(nodes: np.ndarray) -> np.ndarray:
+        def remainder(nodes: np.ndarray) -> Any:
             ratio = np.exp(self.span * (nodes + 1) / 2)
             odds = (ratio - 1) / (self.high - ratio * self.low)
             weights = odds / (1 + odds)

@@ -13,13 +13,14 @@ from bayesmap.formulas import Design
 from bayesmap.likelihoods.base import Response, relative_response
 from bayesmap.models.coefficients import Coefficients
 from bayesmap.priors import Prior
+from bayesmap.progress import Progress
 from bayesmap.terms.base import PERIOD, Block, Parameter, Term, Values
 from bayesmap.terms.continuation import continue_block
 
 if TYPE_CHECKING:
     import pymc as pm
 
-Draws = Mapping[str, Any]  # arrays, or a posterior Dataset, with the same leading axes (chain and draw)
+Draws = Mapping[Any, Any]  # arrays, or a posterior Dataset, with the same leading axes (chain and draw)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -103,7 +104,9 @@ class Spec:
 
         return build(self)
 
-    def draw(self, *, draws: int, tune: int | None, chains: int, seed: int) -> dict[str, np.ndarray]:
+    def draw(
+        self, *, draws: int, tune: int | None, chains: int, seed: int, cores: int, progress: Progress
+    ) -> dict[str, np.ndarray]:
         """Return the variables of `dims` over (chain, draw, ...), if `has_own_sampler`."""
         raise NotImplementedError
 

@@ -47,14 +47,20 @@ class OwnSampler:
 
     name = "structured"
 
-    def __init__(self, spec: Spec, tune: int | None, seeds: np.random.SeedSequence) -> None:
-        self.spec, self.tune, self.seeds = spec, tune, seeds
+    def __init__(self, spec: Spec, tune: int | None, cores: int, seeds: np.random.SeedSequence) -> None:
+        self.spec, self.tune, self.cores, self.seeds = spec, tune, cores, seeds
 
     def fill(self, store: Store, progress: Progress) -> None:
         def run(draws: int) -> tuple[Arrays, Arrays]:
             progress.stage("Sampling")
+            seed = next_seed(self.seeds)
             made = self.spec.draw(
-                draws=draws, tune=self.tune, chains=store.chains, seed=next_seed(self.seeds)
+                draws=draws,
+                tune=self.tune,
+                chains=store.chains,
+                seed=seed,
+                cores=self.cores,
+                progress=progress,
             )
             diverging = made.pop("diverging", np.zeros((store.chains, draws), dtype=bool))
             return made, {"diverging": diverging}

@@ -47,7 +47,8 @@ class Compiled:
 
     def with_counts(self, spec: Spec) -> Any:
         """The program for a Spec that differs from the compiled one in its exact counts alone."""
-        present = {variable.name for variable in self.program.shared_var_keys}
+        variables = getattr(self.program, "shared_var_keys", None)  # older nutpie keys its data by name
+        present = set(self.program.shared_data) if variables is None else {v.name for v in variables}
         return self.program.with_data(**{k: v for k, v in swappable_inputs(spec).items() if k in present})
 
 

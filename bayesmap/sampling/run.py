@@ -143,7 +143,8 @@ def sample(model: "pm.Model", **settings: Any) -> posterior.Fit:
     for name in settings:
         require_choice("setting", name, list(Settings.__dataclass_fields__))
     spec, edited = origin(model)
-    return _public(fit_spec(spec, Settings(**{"sampler": "nuts"} | settings), model=model, edited=edited))
+    settings.setdefault("sampler", "nuts")
+    return _public(fit_spec(spec, Settings(**settings), model=model, edited=edited))
 
 
 def fit_groups(data: Any, model: str = "bym2", formula: str = "~ 1", **keywords: Any) -> posterior.Groups:
@@ -211,7 +212,7 @@ def _structured(
 ) -> Sampler | str:
     """Return a warmed-up sampler, or the reason why there is none."""
     if spec.has_own_sampler:
-        return OwnSampler(spec, settings.tune, seeds)
+        return OwnSampler(spec, settings.tune, cores, seeds)
     if obstacle := spec.obstacle():
         return obstacle
     from bayesmap.sampling.structured.sampler import Structured, Unsuitable
@@ -236,7 +237,7 @@ def _converge(
     """Double the chains' length until they pass. Return the last verdict, and the seconds spent judging."""
 
     def label(name: str, place: tuple[int, ...]) -> str:
-        named = [*dims.get(name, ()), *[None] * len(place)]
+        named = [*dims.get(name, ()), *[""] * len(place)]
         parts = [str(coords[dim][i] if dim in coords else i) for dim, i in zip(named, place, strict=False)]
         return f"{name}[{', '.join(parts)}]" if parts else name
 

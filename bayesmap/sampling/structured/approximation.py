@@ -26,7 +26,7 @@ class Approximation:
         self.probes[1:, : self.hyper.field.size] = chain.rng.standard_normal((_PROBES, self.hyper.field.size))
 
         counts = self.counts
-        seen = counts.count.copy()
+        seen = counts.cases.copy()
         seen[counts.censored] = counts.lower + 1
         base = counts.exposure * self.hyper.spec.reference_rate[self.hyper.field.cells]
         rate = (seen + base * (seen.sum() + 0.5) / base.sum()) / (2 * counts.exposure)

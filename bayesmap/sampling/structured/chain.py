@@ -31,7 +31,7 @@ class Chain:
         self.point, self.steps, self.stand_in = hyper.start, 3.0, np.zeros((3, cells))
         self.local_scale = 0.0  # of a random-walk move on the hyperparameters; 0 while there is none
         self.local_accept = 0.0
-        shapes = (len(self.field.pattern.rows), self.field.constraints.shape, size, (4, cells), 3)
+        shapes = [self.field.pattern.rows.shape, self.field.constraints.shape, (size,), (4, cells), (3,)]
         self.conditionals = tuple(kernels.Conditional(*map(np.zeros, shapes)) for _ in range(2))
         self.points = tuple(kernels.Point(*map(np.zeros, (size, cells, cells, cells, 1))) for _ in range(2))
         self.work = np.zeros(2 * (size + cells + len(self.z)))

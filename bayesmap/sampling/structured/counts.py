@@ -18,11 +18,11 @@ LOG, LOGIT, CLOGLOG = range(3)
 
 
 class Counts(NamedTuple):
-    """The cells in the likelihood. A censored one has count 0 here, and a row of log weights for its range."""
+    """The cells in the likelihood. A censored one has 0 cases here, and a row of log weights for its range."""
 
     family: int
     link: int
-    count: np.ndarray
+    cases: np.ndarray
     exposure: np.ndarray
     offset: np.ndarray
     distinct: np.ndarray  # the exact counts' values, and in a second row how often each occurs
@@ -46,7 +46,7 @@ def counts_of(spec: Spec, cells: np.ndarray) -> Counts:
     return Counts(
         family=response.family.code,
         link=response.link.code,
-        count=np.nan_to_num(count),
+        cases=np.nan_to_num(count),
         exposure=response.exposure[cells].astype(float),
         offset=response.offset[cells].astype(float),
         distinct=np.array(np.unique(count[np.isfinite(count)], return_counts=True), dtype=float),
@@ -139,7 +139,7 @@ def constant(counts: Counts, parameter: float) -> float:
     """The part of the log likelihood that depends on the family's parameter alone."""
     total = 0.0
     if counts.family == ZERO_INFLATED:
-        total = len(counts.count) * math.log1p(-parameter)
+        total = len(counts.cases) * math.log1p(-parameter)
     elif counts.family == NEGATIVE_BINOMIAL:
         for j in range(counts.distinct.shape[1]):
             total += counts.distinct[1, j] * _log_rising(counts.distinct[0, j], parameter)

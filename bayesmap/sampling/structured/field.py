@@ -25,7 +25,7 @@ class Arrays(NamedTuple):
     prior_shift: np.ndarray  # precision times mean
     ridge: np.ndarray
     constraints: np.ndarray
-    index: np.ndarray  # (indexed block, cell): the element of x that the cell takes
+    element: np.ndarray  # (indexed block, cell): the element of x that the cell takes
     loading: np.ndarray  # the same shape, or empty if all are 1
     pair_place: np.ndarray  # (pair of indexed blocks, cell): where the cell's weight goes in P
     dense: np.ndarray  # (column, cell)
@@ -102,7 +102,7 @@ class Field:
             prior_shift=shift[order],
             ridge=ridge[order],
             constraints=np.ascontiguousarray(np.vstack(constraints)[:, order]),
-            index=np.ascontiguousarray(place[self._index[:, self.cells]], dtype=np.uint32),
+            element=np.ascontiguousarray(place[self._index[:, self.cells]], dtype=np.uint32),
             loading=np.ascontiguousarray(loading),
             pair_place=np.ascontiguousarray(pair_place, dtype=np.uint32),
             dense=np.ascontiguousarray(self._dense[:, self.cells]),

@@ -79,7 +79,7 @@ def _project(basis: np.ndarray, x: np.ndarray) -> None:
 @kernel
 def _pull_back(field: Arrays, given: Conditional, on_cells: np.ndarray, out: np.ndarray) -> None:
     """Overwrite `out` with proj(L^-1 (out + A' on_cells))."""
-    index, loading, dense = field.index, field.loading, field.dense
+    index, loading, dense = field.element, field.loading, field.dense
     for q in range(len(index)):
         for i in range(u(len(on_cells))):
             out[index[q, i]] += on_cells[i] * loading[q, i] if loading.size else on_cells[i]
@@ -94,7 +94,7 @@ def _assemble(
     field: Arrays, row: np.ndarray, weight: np.ndarray, values: np.ndarray, scratch: np.ndarray
 ) -> None:
     """Write Q + A' diag(weight) A."""
-    index, loading, dense, start = field.index, field.loading, field.dense, field.pattern.start
+    index, loading, dense, start = field.element, field.loading, field.dense, field.pattern.start
     part_place, part_value, pair_place = field.part_place, field.part_value, field.pair_place
     cells, size, columns = u(len(weight)), len(start) - 1, len(dense)
     values[:] = 0.0
@@ -177,7 +177,7 @@ def condition(
 @kernel
 def place(field: Arrays, given: Conditional, z: np.ndarray, at: Point) -> None:
     """Fill in the point's x, predictor and eta."""
-    index, loading, dense, cell = field.index, field.loading, field.dense, given.cell
+    index, loading, dense, cell = field.element, field.loading, field.dense, given.cell
     x, predictor, eta = at.x, at.predictor, at.eta
     size, variance = u(len(x)), given.scalars[VARIANCE]
     _copy(x, given.center)
