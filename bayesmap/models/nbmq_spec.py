@@ -106,7 +106,9 @@ class MQuantileSpec(Spec):
 
         return build(self)
 
-    def draw(self, *, draws: int, tune: int | None, chains: int, seed: int) -> dict[str, np.ndarray]:
+    def draw(
+        self, *, draws: int, tune: int | None, chains: int, seed: int, **_: Any
+    ) -> dict[str, np.ndarray]:
         rng = np.random.default_rng(seed)
         betas = draw_coefficients(
             self.calibration, self.coefficients, chains, tune or _DEFAULT_TUNE, draws, rng
