@@ -59,8 +59,8 @@ class _Projection:
 
     def __init__(self, block: Block) -> None:
         space, self.time = block.structure, np.eye(1)
-        if isinstance(space, Kronecker):
-            space, fixed = space.space, space.time.constraints.toarray()
+        if isinstance(both := block.structure, Kronecker):
+            space, fixed = both.space, both.time.constraints.toarray()
             self.time = np.eye(fixed.shape[1]) - np.linalg.pinv(fixed) @ fixed
         self.sums = sparse.csr_array(space.constraints)
         self.share = self.sums.T @ (1 / self.sums.sum(axis=1))  # 1 / n in a component of n; 0 on an island

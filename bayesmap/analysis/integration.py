@@ -54,7 +54,7 @@ def _with_laplace_error(
     likelihood: Likelihood, level: float, start: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
     """The tails are exponential and the top is almost a kink, so stretch the axis by sinh, and split it."""
-    scale, sd = likelihood.values["sigma_error"], np.sqrt(np.maximum(variance, 1e-8))
+    scale, sd = likelihood.values["sigma_error"], np.sqrt(variance)
 
     def variance_at(error: np.ndarray) -> np.ndarray:
         tail = scale / np.where(error > 0, level, 1 - level)
@@ -66,7 +66,8 @@ def _with_laplace_error(
     kink = np.clip(np.arcsinh((mean - peak) / width), -3, 3)
     kink = np.where(kink == 0, 1e-9, kink)
     total = np.full(peak.shape, -np.inf)
-    for begin, end in pairwise((-_REACH, np.minimum(kink, 0), np.maximum(kink, 0), _REACH)):
+    cuts = np.broadcast_arrays(-_REACH, np.minimum(kink, 0), np.maximum(kink, 0), _REACH)
+    for begin, end in pairwise(cuts):
         for node, weight in zip(*_LEGENDRE, strict=True):
             place = begin + (end - begin) * (node + 1) / 2
             eta = peak + width * np.sinh(place)

@@ -41,7 +41,8 @@ def draw_comparison(table: "Comparison", figure: "Figure") -> "Figure":
         if "pit" in by_cell:
             _pit(next(axes), dict(by_cell["pit"]))
     elif "length" in by_cell:
-        _lengths(*figure.subplots(1, 2), by_cell)
+        left, right = figure.subplots(1, 2)
+        _lengths(left, right, by_cell)
     else:
         _probabilities(figure.subplots(), by_cell)
     return _finished(figure, bool(table["converged"].all()))

@@ -143,6 +143,8 @@ def test_m_quantiles_go_to_kfold():
     assert "not a density" in repr(table)
     # Both are the same regression with independent scatter, so neither can be far ahead.
     assert table["elpd_diff"].max() < 4 + 2 * table["se_diff"].max()
+    check = bm.check_model(fits["nbmq"])
+    assert check.table.index.str.startswith("Predictive").all() and len(check.sensitivity) == 2
     with pytest.raises(bm.InputError, match="does not predict counts"):
         bm.kfold(quick(lattice(), "nbmq", quantile=0.8, ensemble=False, draws=50))
 

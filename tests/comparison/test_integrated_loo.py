@@ -59,18 +59,22 @@ CASES = [(0, 0.5), (0, 30.0), (3, 2.0), (40, 5.0), (9000, 7000.0)]
 
 @pytest.mark.parametrize(("count", "expected"), CASES)
 @pytest.mark.parametrize("sd", [0.02, 0.4, 1.5])
-@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial", "zero_inflated_poisson"])
 def test_quadrature_equals_a_direct_integral(family, sd, count, expected):
     spec = one_cell("iid", count, expected, likelihood=family)
     log_pmf = {
         "poisson": lambda eta: stats.poisson.logpmf(count, expected * np.exp(eta)),
+        "zero_inflated_poisson": lambda eta: np.logaddexp(
+            np.log(0.9) + stats.poisson.logpmf(count, expected * np.exp(eta)),
+            -np.inf if count else np.log(0.1),
+        ),
         "negative_binomial": lambda eta: stats.nbinom.logpmf(count, 5, 5 / (5 + expected * np.exp(eta))),
         "binomial": lambda eta: stats.binom.logpmf(
             count, 50_000, special.expit(eta + special.logit(expected / 50_000))
         ),
     }[family]
     direct = log_integral(lambda eta: log_pmf(eta) + stats.norm.logpdf(eta, 0.1, sd), 0.1)
-    likelihood = Likelihood(spec, spec.data, np.array([0]), {"theta": 5.0})
+    likelihood = Likelihood(spec, spec.data, np.array([0]), {"theta": 5.0, "zero_probability": 0.1})
     found = integrated(likelihood, np.array([-1.0]), np.array([0.1]), np.array([sd**2]))
     assert found[0] == pytest.approx(direct, abs=2e-3)
 

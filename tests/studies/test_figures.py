@@ -91,7 +91,8 @@ def test_south_carolina_has_a_stated_stand_in(data_dir, monkeypatch):
     assert len(made) == len(real) == 46 and made.n_components == 1 and "stand-in" in note
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.slow) for name in NAMES])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES)
 def test_each_paper_runs_and_finds_its_published_figures(name, data_dir):
     design = paper_design(name)
     quick = [each for each in design.estimators if not each.startswith(("log_laplace", "bootstrap"))]
