@@ -1,5 +1,6 @@
 """Risks, flags, alert states and groups, worked out once for the alerts file, the page and its downloads."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,8 @@ from bayesmap.analysis.disclosure import blank, hidden_cells
 from bayesmap.analysis.flags import Rule
 from bayesmap.analysis.risks import risks
 from bayesmap.data.cells import Cells
-from bayesmap.posterior import cell_draws, data_of
+from bayesmap.errors import ConvergenceWarning
+from bayesmap.posterior import cell_draws, data_of, warn_if_unconverged
 
 STATUSES = ("new", "continuing", "ended", "unreported")
 
@@ -53,7 +55,9 @@ def findings_of(fit: Any, rule: Rule, level: float, hide_below: int | None) -> F
     """Summarize a fit under a rule."""
     data = data_of(fit)
     hidden = hidden_cells(data.count, data.expected, data.period_of_cell, hide_below)
-    table = blank(risks(fit, level=level, threshold=rule.threshold), hidden)  # warns if unconverged
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        table = blank(risks(fit, level=level, threshold=rule.threshold), hidden)
+    warn_if_unconverged(fit, stacklevel=4)  # once, at the user's own line
     flags = rule.apply(table["exceedance"].to_numpy(), data)
     flagged = flags["flagged"].to_numpy()
     clusters, number = cluster_table(cell_draws(fit), data, flagged, hidden, rule.threshold, level)

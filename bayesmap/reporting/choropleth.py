@@ -167,5 +167,6 @@ def _colors(values: np.ndarray, scale: str, limits: tuple[float, float] | None) 
     if limits is None:
         ticks = risk_ticks(finite)
     else:  # widened to be symmetric, so that white is always 1
-        ticks = list(np.exp(np.abs(np.log(limits)).max() * np.linspace(-1, 1, 5)))
+        reach = np.abs(np.log(limits)).max()
+        ticks = list(np.exp(reach * np.linspace(-1, 1, 5)))
     return colormap, colors.LogNorm(ticks[0], ticks[-1]), ticks

@@ -109,6 +109,6 @@ def check_sentences(fit: Any) -> tuple[list[str], list[str] | None]:
     lines = []
     for check in checks:
         p_value = "p < 0.001" if check.p_value < 0.001 else f"p = {check.p_value:.2g}"
-        figures = f"{check.name}: {check.value:.2f}, against {check.expected:.2f} if the model holds"
+        figures = f"{check.name}: {check.value:z.2f}, against {check.expected:z.2f} if the model holds"
         lines.append(f"{check.finding} {figures} ({p_value}).")
     return lines, [check.finding for check in checks if not check.passed]

@@ -1,6 +1,7 @@
 """The HTML report: one file that works offline."""
 
 import tempfile
+import warnings
 from contextlib import ExitStack
 from importlib.resources import files
 from numbers import Integral
@@ -14,9 +15,9 @@ from bayesmap.analysis.findings import Findings, findings_of
 from bayesmap.analysis.flags import Rule
 from bayesmap.analysis.ranks import rank_table
 from bayesmap.data.cells import Cells
-from bayesmap.errors import InputError
+from bayesmap.errors import ConvergenceWarning, InputError
 from bayesmap.files import PathLike, atomic_path
-from bayesmap.posterior import cell_draws, info, verdict
+from bayesmap.posterior import cell_draws, info, verdict, warn_if_unconverged
 from bayesmap.reporting import wording
 from bayesmap.reporting.downloads import write_layers
 from bayesmap.reporting.methods import check_sentences, curves_of, methods_of
@@ -72,7 +73,6 @@ def report(
         The report.
     """
     from jinja2 import Environment, StrictUndefined
-    from markupsafe import Markup
 
     target = Path(path)
     if target.is_dir() or target.suffix.lower() not in (".html", ".htm"):
@@ -80,7 +80,29 @@ def report(
     if horizon is not None and (not isinstance(horizon, Integral) or horizon < 0):
         raise InputError(f"horizon must be a whole number of periods, or 0 for no forecast, not {horizon!r}.")
     found = findings_of(fit, Rule.checked(threshold, cutoff, fdr), level, hide_below)
-    data, outcome = found.data, verdict(fit)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        context = _context(fit, found, title, horizon, quantile_fit)
+    if quantile_fit is not None:
+        warn_if_unconverged(quantile_fit)
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    with ExitStack() as writing:
+        scratch = writing.enter_context(atomic_path(target))
+        context["geopackage"] = _geopackage(
+            found, verdict(fit).converged, target.with_suffix(".gpkg"), writing
+        )
+        scratch.write_text(environment.from_string(_asset("report.html")).render(context), encoding="utf-8")
+    return target
+
+
+def _context(
+    fit: Any, found: Findings, title: str | None, horizon: int | None, quantile_fit: Any
+) -> dict[str, Any]:
+    """Gather what the template shows."""
+    from markupsafe import Markup
+
+    data, level, outcome = found.data, found.level, verdict(fit)
     quantile, quantile_columns = quantile_section(fit, quantile_fit, found)
     forecast, future = _forecast(fit, found, horizon)
     ranks, rank_notes = _ranks(fit, data, level)
@@ -88,19 +110,19 @@ def report(
 
     payload = payload_of(found, ranks.assign(**quantile_columns), future)
     payload["curves"] = [[name, columns_of(curve)] for name, curve in curves_of(fit, level).items()]
-    payload["converged"] = bool(outcome.converged)
+    payload["converged"] = outcome.converged and (quantile_fit is None or verdict(quantile_fit).converged)
     payload["labels"] = {"exceedance": f"Probability above {found.rule.threshold:g}"}
     payload["quantile"] = {column: name for column, name, _ in quantile["maps"][1:]} if quantile else {}
     payload["labels"]["main"] = quantile["maps"][0][1] if quantile else ""
     latest = found.in_period(found.latest)
-    context = {
+    return {
         "title": "Disease risk by area" if title is None else title,
         "subtitle": wording.subtitle(data, info(fit)["model"]),
         "summary": payload["summaries"][found.latest],
         "rule": wording.rule_text(found.rule),
         "trust": wording.trust(outcome.converged, list(outcome.problems), cautions),
         "meaning": wording.meaning(data),
-        "hiding": wording.hiding(hide_below),
+        "hiding": wording.hiding(found.hide_below),
         "flagged_names": "; ".join(latest["name"][latest["flagged"]]),
         "level": wording.percent(level),
         "threshold": f"{found.rule.threshold:g}",
@@ -108,6 +130,7 @@ def report(
         "latest": found.latest,
         "has_map": payload["map"] is not None,
         "curves": [name for name, _ in payload["curves"]],
+        "has_quantile_risk": "quantile_risk" in found.table,
         "quantile": quantile,
         "forecast": forecast,
         "methods": methods_of(fit, found, checks, rank_notes),
@@ -116,14 +139,6 @@ def report(
         "library": Markup(f"/*\n{_asset('vendor/d3.LICENSE')}*/\n{_asset('vendor/d3.min.js')}"),
         "script": Markup("\n".join(_asset(f"{name}.js") for name in _SCRIPTS)),
     }
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    with ExitStack() as writing:
-        scratch = writing.enter_context(atomic_path(target))
-        context["geopackage"] = _geopackage(found, outcome.converged, target.with_suffix(".gpkg"), writing)
-        scratch.write_text(environment.from_string(_asset("report.html")).render(context), encoding="utf-8")
-    return target
 
 
 def _asset(name: str) -> str:
@@ -171,7 +186,7 @@ def _geopackage(found: Findings, converged: bool, beside: Path, writing: ExitSta
         return {"embedded": packed(content), "beside": None, "note": "The downloads are inside this file."}
     writing.enter_context(atomic_path(beside)).write_bytes(content)
     note = (
-        f"The GeoPackage ({len(content) / 1e6:,.0f} MB) is too large to go inside this file. It is {beside.name}, "
-        "in the same folder: send it along if you forward the report."
+        f"The GeoPackage ({len(content) / 1e6:,.0f} MB) is too large to go inside this file. "
+        f"It is {beside.name}, in the same folder: send it along if you forward the report."
     )
     return {"embedded": None, "beside": beside.name, "note": note}

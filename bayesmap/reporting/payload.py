@@ -81,7 +81,7 @@ def columns_of(table: pd.DataFrame) -> dict[str, list[Any]]:
             cells = _rounded(values)
             cells[~np.isfinite(values)] = None
         else:
-            cells = np.where(column.isna(), None, column.to_numpy(dtype=object))
+            cells = column.to_numpy(dtype=object, na_value=None)
         lists[str(name)] = cells.tolist()
     return lists
 

@@ -249,7 +249,8 @@ def _plain_log_ticks(axis: Any) -> None:
 
     low, high = axis.get_view_interval()
     steps = (1.0,) if high / low > 300 else (1.0, 2.0, 5.0)
-    axis.set_major_locator(ticker.MaxNLocator(5) if high / low < 6 else ticker.LogLocator(subs=steps))
+    even = ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
+    axis.set_major_locator(even if high / low < 6 else ticker.LogLocator(subs=steps))
     axis.set_major_formatter(lambda value, _: tick_label(value, digits=3))
     axis.set_minor_locator(ticker.NullLocator())
 

@@ -42,8 +42,8 @@ def rule_text(rule: Rule) -> str:
     floor = "" if rule.cutoff is None else f" and that probability is at least {percent(rule.cutoff)}"
     return (
         "Areas are flagged in order of the probability that their relative risk is above "
-        f"{rule.threshold:g}, for as long as no more than {percent(rule.fdr)} of the flags are expected to be false "
-        f"(the false discovery rate){floor}."
+        f"{rule.threshold:g}, for as long as no more than {percent(rule.fdr)} of the flags are "
+        f"expected to be false (the false discovery rate){floor}."
     )
 
 
@@ -121,5 +121,5 @@ def trust(converged: bool, problems: list[str], cautions: list[str] | None) -> d
     if cautions is None:
         text = "Another run would give nearly the same numbers. This model's residuals could not be checked."
         return {"kind": "passed", "title": "The fit converged.", "text": text, "points": []}
-    text = "It converged, and its residuals show no conflict with the data."
+    text = "It converged, and no conflict was found between the model and the data."
     return {"kind": "passed", "title": "The fit passed its checks.", "text": text, "points": []}

@@ -222,8 +222,9 @@ def test_without_polygons_intervals_take_the_place_of_the_map(show):
 
 def test_an_unconverged_fit_says_so_on_screen_on_paper_and_in_downloads(show):
     fit = fit_of(lattice(2, 3), draws_exceeding(PROBABILITY), converged=False)
-    with pytest.warns(bm.ConvergenceWarning):
+    with pytest.warns(bm.ConvergenceWarning) as warned:
         page = show(fit)
+    assert [w.filename for w in warned if w.category is bm.ConvergenceWarning] == [__file__]
     assert "cannot be trusted" in page.inner_text("#trust") and "R-hat is 1.3" in page.inner_text("#trust")
     assert download(page, "areas").suggested_filename == "areas-not-converged.csv"
     page.emulate_media(media="print")
@@ -244,3 +245,19 @@ def test_a_compressed_page_with_a_gap_fits_a_phone_and_prints_every_row(show, mo
     assert len(names_in(page)) == 20
     page.evaluate("dispatchEvent(new Event('beforeprint'))")
     assert len(names_in(page)) == 30
+
+
+@pytest.mark.slow
+def test_a_national_map_stays_small_and_usable(show, data_dir, tmp_path):
+    folder = data_dir / "spain"
+    columns = {"area": "municipality", "label": "name", "count": "deaths", "expected": "expected"}
+    data = bm.AreaData(
+        folder / "counts.csv", **columns, geometry=folder / "areas.gpkg", neighbors=folder / "edges.csv"
+    )
+    page = show(fit_of(data, draws_exceeding(np.random.default_rng(1).random(data.n_areas))))
+    assert (tmp_path / "report.html").stat().st_size < 10_000_000
+    assert pyogrio.read_info(tmp_path / "report.gpkg")["features"] == 7907
+    page.fill("#search", "28079")
+    page.press("#search", "Enter")
+    canvas(settled(page), "mean").last.hover()
+    assert page.inner_text("#tooltip strong") == page.inner_text("#area-name") == "Madrid"

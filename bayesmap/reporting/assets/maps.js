@@ -63,7 +63,7 @@ class AreaMap {
     this.frame = figure.select(".frame");
     this.base = this.frame.append("canvas").node();
     this.overlay = this.frame.append("canvas").node();
-    this.addControls(more);
+    this.addControls(figure.select(".legend"), more);
     listen("period", () => this.schedule(0));
     listen("resize", () => this.resize());
     listen("select period hover", (area) => this.outline(typeof area === "number" ? area : null));
@@ -72,7 +72,7 @@ class AreaMap {
     this.resize();
   }
 
-  addControls(more) {
+  addControls(legend, more) {
     this.zoom = d3.zoom().scaleExtent([1, MOST_ZOOM])
       // A plain wheel, or one finger on the whole map, scrolls the page.
       .filter((event) => event.type === "wheel" ? event.ctrlKey || event.metaKey
@@ -91,7 +91,7 @@ class AreaMap {
       .on("mousemove.tip", (event) => { const area = under(event); hover(area, event, area === null ? [] : more(area)); })
       .on("mouseleave.tip", () => hover(null))
       .on("click.select", (event) => { const area = under(event); if (area !== null) select([area]); });
-    this.frame.append("div").attr("class", "zoom").selectAll("button")
+    legend.insert("div", ":first-child").attr("class", "zoom").selectAll("button")
       .data([["+", "Zoom in", 2], ["−", "Zoom out", 0.5], ["⤢", "Show the whole map", 0]])
       .join("button").attr("type", "button").attr("aria-label", (d) => d[1]).attr("title", (d) => d[1]).text((d) => d[0])
       .on("click", (_, d) => setView({ ...view, k: view.k * d[2] }));
@@ -100,7 +100,7 @@ class AreaMap {
   resize() {
     const [w, h] = data.map.size, frame = this.frame.node();
     this.width = Math.max(NARROWEST, frame.clientWidth);
-    this.height = Math.round(Math.max(170, Math.min(+frame.dataset.height, (this.width * h) / w + 36)));
+    this.height = Math.round(Math.max(150, Math.min(+frame.dataset.height, (this.width * h) / w + 12)));
     this.fit = Math.min((this.width - 12) / w, (this.height - 12) / h);
     this.left = (this.width - w * this.fit) / 2;
     this.top = (this.height - h * this.fit) / 2;
