@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
@@ -19,6 +20,7 @@ from bayesmap.formulas import Design
 from bayesmap.likelihoods.huber import DEFAULT_TUNING, POISSON_THETA
 from bayesmap.likelihoods.nbmq_regression import NoSolutionError, Regression, Solution, make_grid, theta_notes
 from bayesmap.likelihoods.nbmq_smoothing import averaging_matrix
+from bayesmap.progress import Progress
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,32 +125,16 @@ class MQuantileEnsemble:
             predicted risk against the risk that generated the count. Replicates that cannot be fitted
             are left out with a warning, and `replicates` counts the rest.
         """
-        from rich.console import Console
-        from rich.progress import track
-
         if not (isinstance(replicates, Integral) and replicates >= 1):
             raise InputError(f"replicates must be a positive whole number, not {replicates!r}.")
-        rng, used, expected = np.random.default_rng(seed), self.data.in_likelihood, self.data.expected
-        effect = np.log(self._risk / self._median_risk)[used]
-        effect -= effect.mean()
-        dispersion = np.interp(self._q[used], self.grid, [1 / fit.theta for fit in self._solutions])
-        shapes = 1 / np.maximum(dispersion, 1 / POISSON_THETA)
-        squares, done = np.zeros((2, len(used))), 0
-        console = Console(stderr=True)
-        quiet = not (progress and (console.is_terminal or console.is_jupyter))
-        for _ in track(range(replicates), "Bootstrap", console=console, transient=True, disable=quiet):
-            donor = rng.integers(len(effect), size=len(used))
-            # A gamma times a Poisson is step 3's negative binomial, and leaves the true risk in sight.
-            risk = self._median_risk * np.exp(effect[donor]) * rng.gamma(shapes[donor], 1 / shapes[donor])
-            count = rng.poisson(risk * np.where(expected > 0, expected, 0.0)).astype(float)
-            regression = replace(self._regression, count=count[used])
-            try:
-                solutions = tuple(map(regression.fit, self.grid))
-            except NoSolutionError:
-                continue
-            predicted = replace(self, _regression=regression, _solutions=solutions)._risk
-            squares += np.square([predicted * expected - count, predicted - risk])
-            done += 1
+        rng, squares, done = np.random.default_rng(seed), np.zeros((2, self.data.n_cells)), 0
+        with Progress(progress) as bar:
+            bar.stage("Bootstrap", replicates)
+            for _ in range(replicates):
+                with suppress(NoSolutionError):
+                    squares += self._bootstrap_errors(rng) ** 2
+                    done += 1
+                bar.advance(1)
         if done < replicates:
             message = f"{replicates - done} of {replicates} bootstrap data sets could not be fitted"
             if done < replicates / 2:
@@ -156,6 +142,20 @@ class MQuantileEnsemble:
             warnings.warn(f"{message}, and are left out.", ConvergenceWarning, stacklevel=2)
         columns = {"mse_count": squares[0] / done, "mse_risk": squares[1] / done, "replicates": done}
         return pd.DataFrame(columns, index=self.data.index)
+
+    def _bootstrap_errors(self, rng: np.random.Generator) -> np.ndarray:
+        """Steps 1 to 4: one replicate's errors in the counts and in the risks, as rows."""
+        used, expected = self.data.in_likelihood, self.data.expected
+        effect = np.log(self._risk / self._median_risk)[used]
+        dispersion = np.interp(self._q[used], self.grid, [1 / fit.theta for fit in self._solutions])
+        donor = rng.integers(len(effect), size=len(used))
+        shape = 1 / np.maximum(dispersion[donor], 1 / POISSON_THETA)
+        # A gamma times a Poisson is step 3's negative binomial, and leaves the true risk in sight.
+        risk = self._median_risk * np.exp(effect[donor] - effect.mean()) * rng.gamma(shape, 1 / shape)
+        count = rng.poisson(risk * np.where(expected > 0, expected, 0.0)).astype(float)
+        regression = replace(self._regression, count=count[used])
+        refit = replace(self, _regression=regression, _solutions=tuple(map(regression.fit, self.grid)))
+        return np.array([refit._risk * expected - count, refit._risk - risk])
 
     @cached_property
     def _fitted(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Robust negative binomial regression at one level q (Chambers, Dreassi and Salvati 2014)."""
 
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from bayesmap.formulas import Design
 from bayesmap.likelihoods.huber import DEFAULT_TUNING
 from bayesmap.likelihoods.nbmq_regression import Regression, Solution, theta_notes
 
-Leverage = str | pd.Series | None
+Leverage: TypeAlias = str | pd.Series | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,7 +9,8 @@ from scipy.special import ndtri
 
 from bayesmap.data.cells import Cells
 from bayesmap.errors import InputError, require_probability
-from bayesmap.formulas import Design, make_design
+from bayesmap.formulas import Design
+from bayesmap.models.assembly import design_for
 
 ESTIMATES = ("mean", "sd", "lower", "median", "upper", "exceedance")
 
@@ -25,8 +26,7 @@ def linear_design(data: Cells, formula: str) -> Design:
     require_cells(data)
     if not data.in_likelihood.any():
         raise InputError("No area has both a count and a positive expected count.")
-    frame = data.covariates.set_axis(data.index) if len(data.covariates) else pd.DataFrame(index=data.index)
-    design = make_design(formula, frame, informative=data.in_likelihood)
+    design = design_for(data, formula)
     if design.smooths:
         variable = design.smooths[0].variable
         raise InputError(
@@ -62,4 +62,6 @@ def missing_notes(data: Cells, treatment: str) -> list[str]:
     left_out = int((~data.in_likelihood).sum())
     if not left_out:
         return []
+    if data.has_row is not None and not data.has_row.all():
+        treatment += ". A cell with no row takes its area's typical covariates"
     return [f"Cells with no count or no expected count are left out of the fit ({left_out:,}); {treatment}."]

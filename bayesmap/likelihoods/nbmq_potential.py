@@ -5,7 +5,7 @@ result is, between kinks, y a(log mu) + b(log mu) + a constant. So a and b are t
 evaluation is a cubic interpolation with no special function in it.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +15,8 @@ _START, _STEP = -16.0, 1 / 64
 _CLIPPED_ABOVE, _LINEAR, _CLIPPED_BELOW, _PER_CASE = range(4)  # The count is far above, near, far below mu.
 
 
-class Potential(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Potential:
     """The potentials of n counts at L levels.
 
     `cells[l, i]` holds the count, its log, the two values of log mu at which psi starts to clip, and the

@@ -27,7 +27,7 @@ LARGEST_LOG_RISK = 80.0  # Keeps a wild extrapolation finite, in single precisio
 class EnsembleCounts(Poisson):
     """Given its own risk, an area's count is Poisson. But the curves were not fitted by that likelihood."""
 
-    name, code, is_density = "nbmq", None, False
+    name, is_density = "nbmq", False
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
