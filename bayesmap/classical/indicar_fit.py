@@ -169,8 +169,6 @@ def two_step(
     with Progress(progress) as bar:
         bar.stage("Reading the people")
         design = PeopleDesign(people, formula)
-        if not np.nansum(people.count):
-            raise InputError("There are no cases, so the two-step fit has nothing to estimate.")
         try:
             steps = alternate(design, effect, bar)
         except np.linalg.LinAlgError:

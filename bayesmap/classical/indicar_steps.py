@@ -50,7 +50,7 @@ def alternate(
     people, own = design.people, design.individual
     effect, count = AreaEffect(kind, people.graph), np.nan_to_num(people.count)
     used = people._rows_by_area > 0
-    cases = max(count.sum(), 0.5)
+    cases = count.sum()
     at, scale = np.zeros(design.size), np.full(len(count), cases / people._total_exposure)
     progress.stage("Passes over the people", 8)
     moments, passes = design.moments(at, scale), 1
@@ -58,7 +58,6 @@ def alternate(
     while True:
         progress.reach(min(passes, 7))
         within = moments.within * cases / (moments.totals @ scale)
-        within = within if count.any() else np.zeros_like(within)
         carried = moments.means @ at
         problem = Problem(
             count,

@@ -140,6 +140,11 @@ class People(Cells):
         if not self.n_rows:
             raise InputError(f"{header.name} has no row with both a count and a positive exposure.")
 
+        if not by_area["count"].any():
+            raise InputError(
+                f"{header.name}, column {count!r}: there are no cases, so no risk can be estimated."
+            )
+
         notes = [*header.notes, *joined.notes]
         if blank := int(totals["blank"].sum()):
             notes.append(f"Left out {counted(blank, 'row')} with no count.")

@@ -31,7 +31,7 @@ def indicar(data: People, formula: str = "~ 1", *, priors: Priors = None) -> Ind
     """
     people = PeopleDesign(data, formula)
     terms = (spatial_term("leroux", data.graph, False), *map(from_spline, people.splines))
-    level = round(float(np.log(max(np.nansum(data.count), 0.5) / data._total_exposure)), 1)
+    level = round(float(np.log(np.nansum(data.count) / data._total_exposure)), 1)
     parameters = [parameter for term in terms for parameter in term.parameters]
     chosen, coefficients = resolve_priors(priors, parameters, people.design, level)
 

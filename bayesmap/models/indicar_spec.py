@@ -11,6 +11,7 @@ from bayesmap.data.people_design import PeopleDesign
 from bayesmap.models.coefficients import Coefficients
 from bayesmap.models.spec import Draws, Spec
 from bayesmap.progress import Progress
+from bayesmap.sampling.diagnostics import available_cores
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -88,12 +89,14 @@ class IndiCAR(Spec):
         tune: int | None,
         chains: int,
         seed: int,
-        cores: int = 2,
+        cores: int | None = None,
         progress: Progress | None = None,
     ) -> dict[str, np.ndarray]:
         from bayesmap.models.indicar_sampler import sample
 
-        return sample(self, draws, tune, chains, seed, cores, progress or Progress(False))
+        return sample(
+            self, draws, tune, chains, seed, cores or available_cores(), progress or Progress(False)
+        )
 
     def unpack(self, latent: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
         """Name the draws of (b, c), given each area's sum of exposure exp(x @ c)."""

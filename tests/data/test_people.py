@@ -52,6 +52,7 @@ def test_files_in_any_order_and_spelling_give_the_same_fit(tmp_path):
         (spoiled("years", 0.0).assign(y=1), "is 0 although there are cases in 7 rows"),
         (TABLE.assign(y=TABLE["sex"]), "must hold numbers"),
         (TABLE.assign(y=np.nan), "no row with both"),
+        (TABLE.assign(y=0), "there are no cases"),
         (TABLE.drop(columns="years"), "no column 'years'"),
     ],
 )
