@@ -10,7 +10,6 @@ import typer
 
 from bayesmap._version import __version__
 from bayesmap.cli.options import Command
-from bayesmap.cli.startup import hide_dask
 from bayesmap.errors import ConvergenceWarning, InputError
 
 COMMANDS = ("demo", "check", "fit", "run", "report", "compare", "study")
@@ -18,8 +17,6 @@ COMMANDS = ("demo", "check", "fit", "run", "report", "compare", "study")
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    if arguments is None and sys.argv[1:2] in (["demo"], ["fit"], ["run"], ["report"]):
-        hide_dask()
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayesmap.cli.settings import SAMPLING
-from bayesmap.cli.startup import allow_dask
 from bayesmap.errors import InputError, listing, require_choice, require_probability
 
 if TYPE_CHECKING:
@@ -129,7 +128,6 @@ def _require_at_least(least: int, **values: int | None) -> None:
 
 
 def _people(keywords: dict[str, Any]) -> "Cells":
-    allow_dask()
     from bayesmap.data.people import People
 
     exposures = [keywords.pop(key) for key in ("exposure", "population", "expected") if key in keywords]

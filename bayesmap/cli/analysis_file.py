@@ -34,7 +34,8 @@ def read_analysis(path: Path) -> Analysis:
             raise InputError(f"This bayesmap reads format {FORMAT}, not {version!r}. {remedy}")
         sections = {name: _take_table(document, name) for name in _SECTIONS}
         options, prior = _take_table(sections["model"], "options"), _take_table(sections["model"], "prior")
-        top = {"out": path.parent / "results" / path.stem} | _checked("", document, path.parent)
+        top = _checked("", document, path.parent)
+        top.setdefault("out", path.parent / "results" / path.stem)
         checked: dict[str, Any] = {name: _checked(name, keys, path.parent) for name, keys in sections.items()}
         return Analysis(**top, **checked, options=options, prior=prior)
     except InputError as error:

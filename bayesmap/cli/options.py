@@ -54,7 +54,7 @@ def takes_analysis(command: Callable[[Analysis], None]) -> Callable[..., None]:
 
     @with_flags([*SETTINGS, _PRIOR, _OPTION])
     def from_flags(**flags: Any) -> None:
-        sections: dict[str, dict[str, Any]] = {setting.section: {} for setting in SETTINGS}
+        sections: dict[str, Any] = {setting.section: {} for setting in SETTINGS}
         sections["options"] = {key: _value(text) for key, text in _pairs(_OPTION, flags["option"]).items()}
         for setting in SETTINGS:
             sections[setting.section] |= given([setting], flags)

@@ -58,7 +58,7 @@ def write_summaries(fit: Any, settings: dict[str, Any], staging: Path, out: Path
     level = _pick(settings, "level")
     summary = _pick(settings, "level", "threshold")
     hide_below = settings.get("hide_below") or None
-    rule = _pick(settings, "cutoff", "fdr") | summary | {"hide_below": hide_below}
+    rule: dict[str, Any] = _pick(settings, "cutoff", "fdr") | summary | {"hide_below": hide_below}
     write_csv(hide_small_counts(risks(fit, **summary), hide_below), staging / "risks.csv")
     write_csv(parameters(fit, **level), staging / "parameters.csv")
     write_alerts(fit, staging / "alerts.json", previous=out / "alerts.json", **rule)

@@ -102,7 +102,8 @@ def _r_frame(name: str) -> pd.DataFrame:
 
     # The classes of R's sf package need no conversion: their coordinates are nested lists.
     plain = ("sf", "sfc_MULTIPOLYGON", "XY", "crs", "bbox")
-    constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, **dict.fromkeys(plain, lambda value, _: value)}
+    constructors = dict(rdata.conversion.DEFAULT_CLASS_MAP)
+    constructors.update((name, lambda value, _: value) for name in plain)
     constructors["sf"] = constructors["data.frame"]
     path = downloaded(f"{name}.rda") / f"{name}.rda"
     frame = rdata.read_rda(path, constructor_dict=constructors, default_encoding="utf8")[name]

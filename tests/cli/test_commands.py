@@ -180,9 +180,9 @@ def test_a_full_disk_keeps_the_earlier_result(here):
 def test_the_demo_runs_without_pymc(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("BAYESMAP_DATA", raising=False)
-    result = in_a_process("sys.argv[1:] = ['demo']; status = main(); print(*sys.modules); sys.exit(status)")
+    result = in_a_process("status = main(['demo']); print(*sys.modules); sys.exit(status)")
     assert result.returncode == 0, result.stderr
-    assert not {"pymc", "pytensor", "arviz", "libpysal", "dask.array"} & set(result.stdout.split())
+    assert not {"pymc", "pytensor", "arviz", "libpysal"} & set(result.stdout.split())
     assert set(snapshot(tmp_path / "bayesmap-demo")) == FILES
     assert read("bayesmap-demo/risks.csv")["observed"].sum() == 667
 
