@@ -81,7 +81,8 @@ def columns_of(table: pd.DataFrame) -> dict[str, list[Any]]:
             cells = _rounded(values)
             cells[~np.isfinite(values)] = None
         else:
-            cells = column.to_numpy(dtype=object, na_value=None)
+            cells = column.to_numpy(dtype=object, copy=True)
+            cells[column.isna().to_numpy()] = None
         lists[str(name)] = cells.tolist()
     return lists
 
