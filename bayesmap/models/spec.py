@@ -186,7 +186,7 @@ class Spec:
 
     def _on_cells(self, variable: Any, cells: np.ndarray) -> np.ndarray:
         array = np.asarray(variable)
-        return array.reshape(*array.shape[: -len(self.data.shape)], -1)[..., cells].astype(float)
+        return array.reshape(*array.shape[: -len(self.data.shape)], -1).take(cells, axis=-1).astype(float)
 
 
 def model_frame(data: Cells, columns: tuple[str, ...], first_period: int = 0) -> pd.DataFrame:

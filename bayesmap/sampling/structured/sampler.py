@@ -21,7 +21,7 @@ from bayesmap.sampling.structured.proposal import Proposal
 Result = TypeVar("Result")
 _BATCH_VALUES = 600_000  # cells times iterations in one call of the kernel: about a fifth of a second
 _MOST_CONSTRAINT_VALUES = 5e7
-_COSTLY_FLOPS_PER_CELL = 2e4  # past this, a factorization loses to NUTS; see docs/performance.md
+_COSTLY_FLOPS_PER_CELL = 8e4  # past this, a factorization loses to NUTS; see docs/performance.md
 _ROUNDS = ((0.15, 0.4, 1), (0.3, 0.15, 2), (0.55, 0.05, 4))  # share of warm-up, adaptation gain, components
 _POOR_ACCEPT = 0.25
 
