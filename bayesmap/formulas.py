@@ -45,7 +45,7 @@ class Design:
         if self.encoding is None:
             return np.ones((len(frame), 1))
         _require_columns(self.columns, frame)
-        return _evaluate(self.encoding, frame, self.columns)[0]
+        return evaluate_formula(self.encoding, frame, self.columns)[0]
 
 
 def make_design(formula: str, frame: pd.DataFrame, *, informative: np.ndarray | None = None) -> Design:
@@ -57,14 +57,14 @@ def make_design(formula: str, frame: pd.DataFrame, *, informative: np.ndarray | 
         return Design(np.ones((len(frame), 1)), ("Intercept",))
     parsed, columns, smooths = parse_formula(formula)
     _require_columns(columns, frame)
-    matrix, encoding = _evaluate(parsed, frame, columns)
+    matrix, encoding = evaluate_formula(parsed, frame, columns)
     names = tuple(encoding.column_names)
     if not 0 < len(names) <= _MOST_COLUMNS:
         raise InputError(f"The formula {formula!r} must give 1 to {_MOST_COLUMNS} columns, not {len(names)}.")
     for column in columns:
         if frame[column].nunique() < 2:
             raise InputError(f"The covariate {column!r} is constant. Remove it from the formula.")
-    _require_full_rank(matrix if informative is None else matrix[informative], names)
+    require_full_rank(matrix if informative is None else matrix[informative], names)
     return Design(matrix, names, columns, smooths, encoding)
 
 
@@ -201,7 +201,7 @@ def _require_columns(columns: tuple[str, ...], frame: pd.DataFrame) -> None:
             )
 
 
-def _evaluate(formula: Any, frame: pd.DataFrame, columns: tuple[str, ...]) -> tuple[np.ndarray, Any]:
+def evaluate_formula(formula: Any, frame: pd.DataFrame, columns: tuple[str, ...]) -> tuple[np.ndarray, Any]:
     from formulaic.errors import DataMismatchWarning
 
     table = pd.DataFrame(index=pd.RangeIndex(len(frame)))
@@ -226,7 +226,7 @@ def _evaluate(formula: Any, frame: pd.DataFrame, columns: tuple[str, ...]) -> tu
     return matrix, encoded.model_spec
 
 
-def _require_full_rank(matrix: np.ndarray, names: tuple[str, ...]) -> None:
+def require_full_rank(matrix: np.ndarray, names: tuple[str, ...]) -> None:
     if len(matrix) < len(names):
         raise InputError(
             f"The formula gives {len(names)} coefficients ({listing(names)}) for {len(matrix)} counts. "

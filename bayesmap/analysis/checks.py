@@ -14,7 +14,7 @@ from scipy.special import chdtr, ndtr, ndtri, softmax
 
 from bayesmap import posterior
 from bayesmap.analysis.alignment import label
-from bayesmap.analysis.latent import Draws, cell_effect, flat, noise_block, thinned
+from bayesmap.analysis.latent import Draws, cell_effect, flat, thinned
 from bayesmap.data.cells import Cells
 from bayesmap.errors import InputError
 from bayesmap.likelihoods import laplace
@@ -124,7 +124,7 @@ def _own_effect(spec: Spec, draws: Draws, values: Values) -> tuple[np.ndarray, n
         score = _score(np.exp(laplace.log_cdf(error, spec.level, scale)))
         variance = spread + spec.noise_sd(values) ** 2
         return effect, (effect - error + np.sqrt(spread) * score) / np.sqrt(variance), variance
-    if (block := noise_block(spec)) is None or not np.all((sd := block.scale(values)) > 0):
+    if (block := spec.noise_block) is None or not np.all((sd := block.scale(values)) > 0):
         return None
     effect = cell_effect(spec, draws, block.name)
     return effect, effect / sd, sd**2

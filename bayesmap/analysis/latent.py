@@ -7,7 +7,6 @@ import numpy as np
 from bayesmap import posterior
 from bayesmap.models.spec import Spec
 from bayesmap.posterior import Fit
-from bayesmap.terms.base import Block
 
 Draws = dict[str, np.ndarray]  # each over (chain, draw, ...)
 
@@ -32,11 +31,6 @@ def pieces(draws: Draws, values: int = 100_000) -> Iterator[tuple[slice, Draws]]
 def flat(array: np.ndarray) -> np.ndarray:
     """From (chain, draw, ...) to (chain, draw, element), in double precision."""
     return np.asarray(array.reshape(*array.shape[:2], -1), dtype=float)
-
-
-def noise_block(spec: Spec) -> Block | None:
-    """The block that is one independent normal effect for each cell, if there is one."""
-    return next((block for block in spec.blocks if block.is_cell_noise(spec.data)), None)
 
 
 def cell_effect(spec: Spec, draws: Draws, name: str) -> np.ndarray:

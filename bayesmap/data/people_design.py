@@ -22,11 +22,11 @@ from bayesmap.data.wording import counted
 from bayesmap.errors import InputError, listing, require_choice
 from bayesmap.formulas import (
     Design,
-    _evaluate,
-    _require_full_rank,
+    evaluate_formula,
     formula_columns,
     make_design,
     parse_formula,
+    require_full_rank,
 )
 from bayesmap.terms.smooth import require_numbers
 from bayesmap.terms.splines import DEFAULT_SIZE, Spline, b_splines, check_size
@@ -173,7 +173,7 @@ class PeopleDesign:
             require_numbers(name, values)
             check_size(name, k, values.nunique(), people.n_rows)
             ranges.append((name, float(values.min()), float(values.max()), k))
-        matrix, encoding = _evaluate(parsed, template.set_axis(people.areas[template.index]), columns)
+        matrix, encoding = evaluate_formula(parsed, template.set_axis(people.areas[template.index]), columns)
         if encoding.transform_state:
             if not isinstance(people._rows, MemoryRows):
                 raise InputError(
@@ -188,7 +188,9 @@ class PeopleDesign:
             whole = {
                 k: v.cat.remove_unused_categories() if v.dtype == "category" else v for k, v in whole.items()
             }
-            matrix, encoding = _evaluate(parsed, pd.DataFrame(whole).set_axis(people.areas[area]), columns)
+            matrix, encoding = evaluate_formula(
+                parsed, pd.DataFrame(whole).set_axis(people.areas[area]), columns
+            )
         design = Design(matrix[:0], tuple(encoding.column_names), columns, smooths, encoding)
         if not design.has_intercept:
             raise InputError(f"The model needs an intercept, which {formula!r} removes.")
@@ -208,7 +210,7 @@ class PeopleDesign:
         scaling = np.diag(1 / spread)
         scaling[0] -= mean / spread
         values, vectors = np.linalg.eigh(scaling.T @ gram[:linear, :linear] @ scaling)
-        _require_full_rank((vectors * np.sqrt(np.where(values > 1e-11, values, 0))).T, names)
+        require_full_rank((vectors * np.sqrt(np.where(values > 1e-11, values, 0))).T, names)
 
         self.splines, self.penalized = tuple[Spline, ...](), tuple[slice, ...]()
         raw, placed = linear, linear

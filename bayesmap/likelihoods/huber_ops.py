@@ -1,7 +1,6 @@
 """PyTensor Ops for the three expectations of Huber's function under the negative binomial."""
 
 from collections.abc import Callable, Sequence
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -9,29 +8,11 @@ import pytensor.tensor as pt
 from numba import njit
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 
-from bayesmap._version import __version__
 from bayesmap.likelihoods.huber import BY_MU, BY_THETA, DEFAULT_TUNING, VALUE, evaluate
-
-
-class KernelOp(Op):
-    """An Op on float64 arrays whose Python and numba implementations call the same kernel."""
-
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        raise NotImplementedError
-
-    if not hasattr(Op, "pullback"):  # PyTensor 2's name for it; PyTensor 3 warns about that name.
-
-        def L_op(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-            return self.pullback(inputs, outputs, cotangents)
-
-    @property
-    def cache_key(self) -> str:
-        """What identifies the compiled code in PyTensor's cache."""
-        return sha256(f"bayesmap {__version__} {self}".encode()).hexdigest()
+from bayesmap.likelihoods.kernel_op import KernelOp
 
 
 class HuberExpectations(KernelOp):

@@ -12,7 +12,8 @@ from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.raise_op import Assert
 from pytensor.tensor import TensorVariable
 
-from bayesmap.likelihoods.huber_ops import KernelOp, expected_psi
+from bayesmap.likelihoods.huber_ops import expected_psi
+from bayesmap.likelihoods.kernel_op import KernelOp
 from bayesmap.likelihoods.nbmq_potential import Potential, pointwise
 
 

@@ -10,8 +10,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
@@ -57,7 +56,7 @@ class Target:
 
     def __init__(self, spec: "IndiCAR") -> None:
         self.spec, self.likelihood = spec, spec.likelihood
-        self.hyper = Hyper(cast(Any, SimpleNamespace(spec=spec, blocks=spec.blocks, noise=None)))
+        self.hyper = Hyper(spec, spec.blocks)
         areas, (precision, pull) = spec.data.n_areas, spec.coefficient_prior
         size = areas + len(pull)
         parts = [_embed(precision, areas, size)]

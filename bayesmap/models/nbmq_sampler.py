@@ -12,6 +12,7 @@ from bayesmap.likelihoods.huber import kernel
 from bayesmap.likelihoods.nbmq_potential import cell_potential
 from bayesmap.models.coefficients import Coefficients
 from bayesmap.models.nbmq_calibration import Calibration
+from bayesmap.progress import Progress
 
 _MOST_THINNING = 8
 _FREEDOM = 5  # The t's degrees of freedom are this plus the number of coefficients.
@@ -24,12 +25,15 @@ def draw_coefficients(
     tune: int,
     draws: int,
     rng: np.random.Generator,
+    progress: Progress,
 ) -> np.ndarray:
     """Return beta over (chain, draw, level, coefficient), under normal or flat priors."""
     result = np.empty((chains, draws, *calibration.estimate.shape))
+    progress.stage("Sampling each quantile", len(calibration.estimate))
     for level, (estimate, root) in enumerate(zip(calibration.estimate, calibration.root, strict=True)):
         z = _draw_level(calibration, level, priors, chains, tune, draws, rng)
         result[:, :, level] = estimate + z @ root.T
+        progress.advance(1)
     return result
 
 

@@ -15,6 +15,7 @@ from bayesmap.likelihoods.nbmq_regression import Solution
 from bayesmap.models.nbmq_calibration import Calibration
 from bayesmap.models.nbmq_sampler import draw_coefficients, pick_levels
 from bayesmap.models.spec import Draws, Spec
+from bayesmap.progress import Progress
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -107,27 +108,31 @@ class MQuantileSpec(Spec):
         return build(self)
 
     def draw(
-        self, *, draws: int, tune: int | None, chains: int, seed: int, **_: Any
+        self, *, draws: int, tune: int | None, chains: int, seed: int, cores: int, progress: Progress
     ) -> dict[str, np.ndarray]:
         rng = np.random.default_rng(seed)
         betas = draw_coefficients(
-            self.calibration, self.coefficients, chains, tune or _DEFAULT_TUNE, draws, rng
+            self.calibration, self.coefficients, chains, tune or _DEFAULT_TUNE, draws, rng, progress
         )
         beta, shape = betas[:, :, self.reported], (chains, draws, *self.data.shape)
         surface = np.exp(np.minimum(beta @ self.design.matrix.T, LARGEST_LOG_RISK)).reshape(shape)
         made = {"beta": beta, "quantile_risk": surface, "relative_risk": surface}
         if len(self.grid):
             curves = betas[:, :, : len(self.grid)]
-            q, risk = self._draw_areas(curves.reshape(-1, *curves.shape[2:]), rng)
+            q, risk = self._draw_areas(curves.reshape(-1, *curves.shape[2:]), rng, progress)
             made |= {"beta_curve": curves, "q_area": q.reshape(shape), "relative_risk": risk.reshape(shape)}
         return made
 
-    def _draw_areas(self, betas: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _draw_areas(
+        self, betas: np.ndarray, rng: np.random.Generator, progress: Progress
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's level and risk, for coefficients over (draw, level, coefficient)."""
         n, grid = self.data.n_cells, self.grid
         q, risk = np.empty((2, len(betas), n))
         size = max(1, _CHUNK_VALUES // (n * len(grid)))
+        progress.stage("Drawing the areas' levels", len(betas))
         for start in range(0, len(betas), size):
+            progress.reach(start)
             part = slice(start, start + size)
             log_curves = self._log_curves(betas[part])
             curves = np.exp(log_curves)

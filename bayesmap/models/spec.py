@@ -57,6 +57,11 @@ class Spec:
         return tuple(block for term in self.terms for block in term.blocks)
 
     @property
+    def noise_block(self) -> Block | None:
+        """The independent effect on each cell, if there is one."""
+        return next((block for block in self.blocks if block.is_cell_noise(self.data)), None)
+
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
         return tuple(p for term in self.terms for p in term.parameters) + self.response.family.parameters
 

@@ -15,7 +15,7 @@ from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.random.op import RandomVariable
 
 from bayesmap.likelihoods import laplace
-from bayesmap.likelihoods.huber_ops import KernelOp
+from bayesmap.likelihoods.kernel_op import KernelOp
 from bayesmap.symbolic import model as steps
 from bayesmap.symbolic.fields import Guided, array_variable, noise_hints
 

@@ -21,7 +21,7 @@ from bayesmap.terms.structures import is_independent
 
 
 def build(spec: Spec) -> pm.Model:
-    noise = next((block for block in spec.blocks if block.is_cell_noise(spec.data)), None)
+    noise = spec.noise_block
     with new_model(spec) as model:
         guide, values = guide_inputs(spec), parameter_variables(spec)
         blocks = [block for block in spec.blocks if block is not noise]

@@ -10,13 +10,16 @@ import bayesmap as bm
 from bayesmap import classical, posterior
 from bayesmap.errors import InputError
 from bayesmap.models.registry import make_spec, spec_of
+from bayesmap.progress import Progress
 from bayesmap.sampling.diagnostics import ess_of_mean
 
 GRID = [0.1, 0.3, 0.5, 0.7, 0.9]
 
 
 def draw(data, model="nbmq", formula="~ x", draws=1000, chains=4, seed=1, **options):
-    return make_spec(data, model, formula, **options).draw(draws=draws, tune=None, chains=chains, seed=seed)
+    return make_spec(data, model, formula, **options).draw(
+        draws=draws, tune=None, chains=chains, seed=seed, cores=1, progress=Progress(False)
+    )
 
 
 def error_of_mean(draws):
@@ -104,7 +107,7 @@ def test_pymc_model_picks_the_same_levels_as_the_own_sampler(options):
     )
     betas, noise = spec.calibration.estimate, special.ndtri(np.random.default_rng(1).random(30))
     fixed = pm.do(model, {"beta_curve": betas, "q_noise": noise})
-    wanted = spec._draw_areas(betas[None], np.random.default_rng(1))
+    wanted = spec._draw_areas(betas[None], np.random.default_rng(1), Progress(False))
     for name, values in zip(("q_area", "relative_risk"), wanted, strict=True):
         np.testing.assert_allclose(fixed[name].eval(mode="FAST_COMPILE"), values[0])
     assert np.isfinite(pm.draw(model["relative_risk"], random_seed=1, mode="FAST_COMPILE")).all()
@@ -233,7 +236,7 @@ def test_risks_in_the_papers_design_are_near_the_best_possible(data_dir, varianc
         data, truth = section_5(base, variance, rng)
         betas = draw(data, draws=300, chains=1, seed=seed)["beta_curve"][0]  # The three share their curves.
         for name, (model, options) in methods.items():
-            risk = make_spec(data, model, "~ x", **options)._draw_areas(betas, rng)[1]
+            risk = make_spec(data, model, "~ x", **options)._draw_areas(betas, rng, Progress(False))[1]
             lower, upper = np.quantile(risk, [0.05, 0.95], axis=0)
             results[name].append([(risk.mean(axis=0) - truth) ** 2, (lower < truth) & (truth < upper)])
     scores = {

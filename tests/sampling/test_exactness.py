@@ -14,7 +14,6 @@ from bayesmap.sampling.structured.approximation import Approximation
 from bayesmap.sampling.structured.chain import Chain
 from bayesmap.sampling.structured.counts import counts_of, log_likelihood
 from bayesmap.sampling.structured.field import Field
-from bayesmap.sampling.structured.hyper import Hyper
 
 FAMILIES = ["poisson", "negative_binomial", "binomial", "zero_inflated_poisson"]
 LINKS = ["logit", "cloglog", "skew_logit"]
@@ -52,7 +51,7 @@ def awkward_data(periods):
 
 def warmed_chain(spec):
     field = Field(spec)
-    chain = Chain(Hyper(field), counts_of(spec, field.cells), np.random.default_rng(0))
+    chain = Chain(field, counts_of(spec, field.cells), np.random.default_rng(0))
     Approximation(chain).refit(chain.hyper.start, 3)
     return chain
 
@@ -67,7 +66,7 @@ def latent(chain, z):
 def test_the_target_equals_the_pymc_density(name, periods, options):
     spec, rng = make_spec(awkward_data(periods), name, "~ x", **options), np.random.default_rng(1)
     chain, density = warmed_chain(spec), natural_log_density(spec.build())
-    hyper, field, gaps = chain.hyper, chain.hyper.field, []
+    hyper, field, gaps = chain.hyper, chain.field, []
     for _ in range(4):
         point, z = hyper.start + rng.normal(0, 0.7, hyper.size), rng.normal(size=len(chain.z))
         target = chain.log_weight(hyper.rows(point[None])[0], z)

@@ -23,12 +23,12 @@ class Approximation:
         self.chain, self.hyper, self.counts = chain, chain.hyper, chain.counts
         self.link = self.hyper.spec.response.link
         self.probes = np.zeros((_PROBES + 1, len(chain.z)))
-        self.probes[1:, : self.hyper.field.size] = chain.rng.standard_normal((_PROBES, self.hyper.field.size))
+        self.probes[1:, : chain.field.size] = chain.rng.standard_normal((_PROBES, chain.field.size))
 
         counts = self.counts
         seen = counts.cases.copy()
         seen[counts.censored] = counts.lower + 1
-        base = counts.exposure * self.hyper.spec.reference_rate[self.hyper.field.cells]
+        base = counts.exposure * self.hyper.spec.reference_rate[chain.field.cells]
         rate = (seen + base * (seen.sum() + 0.5) / base.sum()) / (2 * counts.exposure)
         self.mean = self.link.predictor(np.minimum(rate, 0.9) if self.link.code else rate) - counts.offset
         self.chain.stand_in = self._stand_in(np.zeros(len(rate)), self.hyper.rows(self.hyper.start[None])[0])

@@ -6,7 +6,8 @@ import numpy as np
 
 from bayesmap.sampling.structured import kernels
 from bayesmap.sampling.structured.counts import Counts
-from bayesmap.sampling.structured.hyper import LOG_WEIGHT, Hyper
+from bayesmap.sampling.structured.field import Field
+from bayesmap.sampling.structured.hyper import LOG_WEIGHT
 from bayesmap.sampling.structured.proposal import Proposal
 
 
@@ -24,24 +25,32 @@ class Run(NamedTuple):
 class Chain:
     """A chain over (z, hyperparameters). Call `restart` before `run`, and whenever the stand-in changes."""
 
-    def __init__(self, hyper: Hyper, counts: Counts, rng: np.random.Generator) -> None:
-        self.hyper, self.counts, self.rng, self.field = hyper, counts, rng, hyper.field.arrays
-        size, cells = hyper.field.size, len(hyper.field.cells)
-        self.z = rng.standard_normal(size + (0 if hyper.field.noise is None else cells))
-        self.point, self.steps, self.stand_in = hyper.start, 3.0, np.zeros((3, cells))
+    def __init__(self, field: Field, counts: Counts, rng: np.random.Generator) -> None:
+        self.field, self.hyper, self.arrays, self.counts, self.rng = (
+            field,
+            field.hyper,
+            field.arrays,
+            counts,
+            rng,
+        )
+        size, cells = field.size, len(field.cells)
+        self.z = rng.standard_normal(size + (0 if field.noise is None else cells))
+        self.point, self.steps, self.stand_in = self.hyper.start, 3.0, np.zeros((3, cells))
         self.local_scale = 0.0  # of a random-walk move on the hyperparameters; 0 while there is none
         self.local_accept = 0.0
-        shapes = [self.field.pattern.rows.shape, self.field.constraints.shape, (size,), (4, cells), (3,)]
+        shapes = [self.arrays.pattern.rows.shape, self.arrays.constraints.shape, (size,), (4, cells), (3,)]
         self.conditionals = tuple(kernels.Conditional(*map(np.zeros, shapes)) for _ in range(2))
         self.points = tuple(kernels.Point(*map(np.zeros, (size, cells, cells, cells, 1))) for _ in range(2))
         self.work = np.zeros(2 * (size + cells + len(self.z)))
 
     def condition(self, row: np.ndarray) -> bool:
-        return kernels.condition(self.field, self.counts, self.stand_in, row, self.conditionals[0], self.work)
+        return kernels.condition(
+            self.arrays, self.counts, self.stand_in, row, self.conditionals[0], self.work
+        )
 
     def eta(self, z: np.ndarray) -> np.ndarray:
         """The predictor that z maps to under the current conditional. The next call overwrites it."""
-        kernels.place(self.field, self.conditionals[0], z, self.points[0])
+        kernels.place(self.arrays, self.conditionals[0], z, self.points[0])
         return self.points[0].eta
 
     def log_weight(self, row: np.ndarray, *zs: np.ndarray) -> float:
@@ -50,7 +59,7 @@ class Chain:
             return -np.inf
         given = self.conditionals[0]
         remainder = sum(
-            kernels.evaluate(self.field, self.counts, given, z, self.points[0]) for z in zs
+            kernels.evaluate(self.arrays, self.counts, given, z, self.points[0]) for z in zs
         ) / len(zs)
         total = row[LOG_WEIGHT] + given.scalars[kernels.LOG_G] + remainder
         return total if np.isfinite(total) else -np.inf
@@ -62,7 +71,7 @@ class Chain:
 
     def run(self, proposal: Proposal, draws: int, thin: int = 1, gain: float = 0.0) -> Run:
         """Make `draws * thin` iterations. With `gain` > 0 this is warm-up: it adapts, and keeps no field."""
-        iterations, size = draws * thin, self.hyper.field.size
+        iterations, size = draws * thin, self.field.size
         kept = 0 if gain else draws
         x, noise, stats = (
             np.empty((kept, size)),
@@ -101,7 +110,7 @@ class Chain:
     def _advance(self, rows: np.ndarray, steps: float, gain: float, *out: np.ndarray) -> None:
         state = (self.stand_in, self.conditionals, self.points, self.z)
         given, at, adapted = kernels.advance(
-            self.field, self.counts, *state, rows, steps, gain, self.rng, self.work, *out
+            self.arrays, self.counts, *state, rows, steps, gain, self.rng, self.work, *out
         )
         self.conditionals = (self.conditionals[given], self.conditionals[1 - given])
         self.points = (self.points[at], self.points[1 - at])

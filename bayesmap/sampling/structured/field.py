@@ -9,7 +9,7 @@ from bayesmap.linalg.cholesky import Cholesky
 from bayesmap.linalg.kernels import Pattern
 from bayesmap.models.coefficients import standardizer
 from bayesmap.models.spec import Spec
-from bayesmap.terms.base import Block
+from bayesmap.sampling.structured.hyper import Hyper
 
 # Added to an intrinsic block's precision so that P is definite, and taken out again in the remainder.
 RIDGE = 1e-4
@@ -31,22 +31,18 @@ class Arrays(NamedTuple):
     dense: np.ndarray  # (column, cell)
 
 
-def noise_block(spec: Spec) -> Block | None:
-    """The independent effect on each cell, which is integrated out of P, if there is one."""
-    return next((block for block in spec.blocks if block.is_cell_noise(spec.data)), None)
-
-
 class Field:
     """x = (indexed blocks, blocks with a basis, standardized coefficients)."""
 
     def __init__(self, spec: Spec) -> None:
-        self.spec, self.noise = spec, noise_block(spec)
+        self.spec, self.noise = spec, spec.noise_block
         self.cells = np.flatnonzero(spec.data.in_likelihood)
         self.blocks = sorted(
             (b for b in spec.blocks if b is not self.noise), key=lambda b: b.basis is not None
         )
         self.starts = np.cumsum([0, *(block.structure.size for block in self.blocks)])
         self.size = int(self.starts[-1]) + len(spec.design.names)
+        self.hyper = Hyper(spec, self.blocks, self.noise)
         self.to_beta = standardizer(spec.design)
 
         indexed = [block for block in self.blocks if block.basis is None]

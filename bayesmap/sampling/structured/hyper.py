@@ -1,13 +1,15 @@
 """The hyperparameters: their unconstrained scale, and the numbers that the kernels need for each value."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
 from bayesmap.likelihoods.links import softplus
+from bayesmap.models.spec import Spec
 from bayesmap.priors import Support
-from bayesmap.sampling.structured.field import Field
+from bayesmap.terms.base import Block
 
 # A row of `Hyper.rows`: then come the weights of the precision's parts.
 LOG_WEIGHT, NOISE_VARIANCE, FAMILY_PARAMETER, EXTRA_VARIANCE, PART_WEIGHTS = range(5)
@@ -16,8 +18,9 @@ LOG_WEIGHT, NOISE_VARIANCE, FAMILY_PARAMETER, EXTRA_VARIANCE, PART_WEIGHTS = ran
 class Hyper:
     """Everything here is NumPy over a batch of points, so any prior works and nothing is compiled."""
 
-    def __init__(self, field: Field) -> None:
-        self.field, self.spec, self.fixed = field, field.spec, field.spec.fixed
+    def __init__(self, spec: Spec, blocks: Sequence[Block], noise: Block | None = None) -> None:
+        """`blocks` are those in the precision Q, in order; `noise` is integrated out of it."""
+        self.spec, self.blocks, self.noise, self.fixed = spec, blocks, noise, spec.fixed
         free = [p for p in self.spec.parameters if p.name not in self.fixed]
         self.priors = {p.name: self.spec.priors[p.name] for p in free}
         self.start = np.array([_unconstrain(p.typical, self.priors[p.name].support) for p in free])
@@ -30,7 +33,7 @@ class Hyper:
 
     def rows(self, points: np.ndarray) -> np.ndarray:
         """One row for each point. Its log weight is the log prior, plus half the log determinant of Q."""
-        family, noise = self.spec.response.family, self.field.noise
+        family, noise = self.spec.response.family, self.noise
         values: dict[str, Any] = {name: np.float64(value) for name, value in self.fixed.items()}
         with np.errstate(all="ignore"):
             log_weight = np.zeros(len(points))
@@ -38,7 +41,7 @@ class Hyper:
                 values[name], log_jacobian = _constrain(points[:, j], prior.support)
                 log_weight += prior._log_density(values[name]) + log_jacobian
             weights: list[Any] = [1.0]
-            for block in self.field.blocks:
+            for block in self.blocks:
                 scale, shape, structure = block.scale(values), block.shape_value(values), block.structure
                 weights += [weight / scale**2 for weight in structure.weights(shape)]
                 log_weight -= structure.rank * np.log(scale)

@@ -15,7 +15,6 @@ from bayesmap.sampling.structured.approximation import Approximation
 from bayesmap.sampling.structured.chain import Chain, Run
 from bayesmap.sampling.structured.counts import counts_of
 from bayesmap.sampling.structured.field import Field
-from bayesmap.sampling.structured.hyper import Hyper
 from bayesmap.sampling.structured.proposal import Proposal
 
 Result = TypeVar("Result")
@@ -48,9 +47,9 @@ class Structured:
         progress.stage("Preparing the sampler (it compiles once, on first use)")
         self.spec, self.cores, self._stop = spec, cores, threading.Event()
         self.field = _affordable_field(spec, optional)
-        self.hyper, counts = Hyper(self.field), counts_of(spec, self.field.cells)
+        self.hyper, counts = self.field.hyper, counts_of(spec, self.field.cells)
         spare, *self.chains = (
-            Chain(self.hyper, counts, np.random.default_rng(s)) for s in seeds.spawn(chains + 1)
+            Chain(self.field, counts, np.random.default_rng(s)) for s in seeds.spawn(chains + 1)
         )
         work = spec.data.n_cells + self.field.analysis.flops / 500
         self._batch = int(np.clip(_BATCH_VALUES // work, 4, 1000))
