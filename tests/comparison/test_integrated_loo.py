@@ -18,7 +18,7 @@ from bayesmap.progress import Progress
 from bayesmap.studies import Bayesian
 
 
-@pytest.mark.parametrize("draws", [100, 2000])
+@pytest.mark.parametrize("draws", [100, 2500])  # ArviZ 0 rounds the tail's length up, and 1 down.
 def test_psis_equals_arviz(draws):
     ratios = np.random.default_rng(draws).standard_t(5, (6, draws)) * np.geomspace(0.1, 3, 6)[:, None]
     if version("arviz").startswith("0."):
