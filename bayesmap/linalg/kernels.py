@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-# Reassociation lets sums vectorize; NaN and infinity keep their meaning.
-kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+# Reassociation lets sums vectorize. Use it only in loops that write to no second array: those choose between
+# vector and scalar code by the arrays' addresses, so the same seed would round differently from run to run.
+summing = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 # Unsigned indices spare numba its check for negative ones.
 u = np.uint64
 Solve = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
@@ -138,8 +140,7 @@ def factorize(pattern: Pattern, values: np.ndarray, work: np.ndarray) -> float:
     return log_det - np.log(product)
 
 
-# The solves' inner loops are short and indirect, and run faster unvectorized.
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@kernel
 def solve_lower(start: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
     """Overwrite x with L^-1 x."""
     for j in range(u(len(start) - 1)):
@@ -150,7 +151,7 @@ def solve_lower(start: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.n
                 x[rows[p]] -= values[p] * known
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@kernel
 def solve_upper(start: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
     """Overwrite x with L^-T x."""
     n = u(len(start) - 1)

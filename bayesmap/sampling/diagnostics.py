@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from scipy.special import ndtri
 
-from bayesmap.linalg.kernels import kernel, u
+from bayesmap.linalg.kernels import kernel, summing, u
 
 _ROWS = 256  # variables in a piece of work
 
@@ -69,7 +69,7 @@ def _order(rows: np.ndarray) -> np.ndarray:
     return keys
 
 
-@kernel
+@summing
 def _center(series: np.ndarray, halves: int) -> tuple[float, float]:
     """Center each half-chain, and return the variances within and overall."""
     length = len(series) // halves
@@ -87,7 +87,7 @@ def _center(series: np.ndarray, halves: int) -> tuple[float, float]:
     return within, within * (length - 1) / length + max(squares - total * total / halves, 0.0) / (halves - 1)
 
 
-@kernel
+@summing
 def _correlation(centered: np.ndarray, halves: int, lag: int, within: float, overall: float) -> float:
     length, product = len(centered) // halves, 0.0
     for start in range(0, len(centered), length):

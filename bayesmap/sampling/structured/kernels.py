@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmap.linalg.kernels import factorize, kernel, solve_lower, solve_upper, u
+from bayesmap.linalg.kernels import factorize, kernel, solve_lower, solve_upper, summing, u
 from bayesmap.sampling.structured.counts import Counts, constant, log_likelihood
 from bayesmap.sampling.structured.field import Arrays
 from bayesmap.sampling.structured.hyper import (
@@ -50,7 +50,7 @@ class Point(NamedTuple):
     remainder: np.ndarray
 
 
-@kernel
+@summing
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for i in range(u(len(a))):
@@ -132,15 +132,14 @@ def condition(
     if row[LOG_WEIGHT] == -np.inf:
         return False
     # A cell's own noise integrates out in closed form: w and b shrink by 1 / (1 + w variance).
-    log_g = 0.0
     for i in range(u(cells)):
         overdispersion = 1 / (1 + stand_in[2, i] * extra)
         w, b = stand_in[WEIGHT, i] * overdispersion, stand_in[SHIFT, i] * overdispersion
         kept = 1 / (1 + w * variance)
         cell[WEIGHT, i], cell[SHIFT, i], cell[KEPT, i] = w, b, kept
         cell[SPREAD, i] = math.sqrt(variance * kept)
-        on_cells[i] = w * kept
-        log_g += 0.5 * variance * kept * b * b
+        on_cells[i], scratch[i] = w * kept, b * kept
+    log_g = 0.5 * variance * _dot(scratch, cell[SHIFT])
     if variance > 0:
         product = 1.0
         for i in range(u(cells)):
