@@ -13,14 +13,13 @@ import pymc as pm
 
 
 def bym2(table: pd.DataFrame, edges: pd.DataFrame, scaling: float, sparse: bool) -> pm.Model:
-    """With `pm.ICAR`, or with the same density written on the list of edges."""
+    """With `pm.ICAR`, or on the list of edges with an exact sum-to-zero constraint."""
     ids, size = pd.Index(table["area"]), len(table)
     first, second = ids.get_indexer(edges["area"]), ids.get_indexer(edges["neighbor"])
     with pm.Model() as model:
         if sparse:
-            field = pm.Flat("field", shape=size)
+            field = pm.ZeroSumNormal("field", sigma=1000, shape=size)  # the constraint, and nothing else
             pm.Potential("smooth", -0.5 * ((field[first] - field[second]) ** 2).sum())
-            pm.Potential("centered", pm.logp(pm.Normal.dist(0, 0.001 * size), field.sum()))
         else:
             adjacency = np.zeros((size, size), dtype=np.int8)
             adjacency[first, second] = adjacency[second, first] = 1

@@ -50,12 +50,14 @@ def run_baseline(name: str, sparse: bool, chains: int) -> tuple[dict[str, Any], 
 
     scaling = float(area_data(name, "bym2").graph.scaling[0])
     began = time.perf_counter()
-    program = nutpie.compile_pymc_model(baseline.bym2(*maps.load(name), scaling, sparse))
+    table, edges = maps.load(name)
+    program = nutpie.compile_pymc_model(baseline.bym2(table, edges, scaling, sparse))
     compiled = time.perf_counter()
     trace = nutpie.sample(
         program, chains=chains, cores=available_cores(), seed=1, progress_bar=False, save_warmup=False
     )
-    done, draws = time.perf_counter(), trace["posterior"]
+    done, draws = time.perf_counter(), posterior.group(trace, "posterior")
+    draws = draws.assign_coords(area=(draws["relative_risk"].dims[2], table["area"].to_numpy(dtype=str)))
     watched = [key for key in ("relative_risk", "sigma", "mixing", "intercept", "slope") if key in draws]
     r_hats, sizes = zip(*(r_hat_and_ess(draws[key].to_numpy()) for key in watched), strict=True)
     figures = {"sampling": done - compiled, "total": done - began, "iterations": chains * draws.sizes["draw"]}
@@ -73,5 +75,8 @@ if __name__ == "__main__":
     result["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
     if sampled["relative_risk"].ndim == 3 and sampled["relative_risk"].shape[2] < 10_000:
         log_risk = np.log(sampled["relative_risk"].to_numpy(), dtype=float)
+        log_risk = log_risk[
+            ..., np.argsort(sampled["area"].to_numpy().astype(str))
+        ]  # one order of ids for all
         result |= {"mean": log_risk.mean(axis=(0, 1)).tolist(), "sd": log_risk.std(axis=(0, 1)).tolist()}
     print(json.dumps(result))

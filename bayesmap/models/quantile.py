@@ -36,8 +36,6 @@ class QuantileSpec(Spec):
     level: float
     noise: Block | None
 
-    target_accept = 0.9
-
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
         names = ["quantile_risk", "cell_effect"] + ([] if self.noise is None else ["cell_split"])
