@@ -232,7 +232,7 @@ def require_full_rank(matrix: np.ndarray, names: tuple[str, ...]) -> None:
             f"The formula gives {len(names)} coefficients ({listing(names)}) for {len(matrix)} counts. "
             "A column of text gives one for each of its values."
         )
-    upper = np.linalg.qr(matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300), mode="r")
+    upper: Any = np.linalg.qr(matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300), mode="r")
     for j in np.flatnonzero(np.abs(np.diag(upper)) < 1e-9).tolist():
         twins = [
             names[i] for i in np.flatnonzero(np.abs(np.linalg.solve(upper[:j, :j], upper[:j, j])) > 1e-6)

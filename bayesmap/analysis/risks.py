@@ -112,7 +112,8 @@ def exceedance(
     """
     require_choice("direction", direction, ("above", "below"))
     data, draws = posterior.data_of(fit), posterior.cell_draws(fit, variable)
-    samples, columns = draws[..., 0].size, {}
+    samples = draws[..., 0].size
+    columns: dict[str, np.ndarray] = {}
     for value in np.atleast_1d(threshold).tolist():
         require_threshold(value)
         share, error = np.empty((2, data.n_cells))
