@@ -65,4 +65,5 @@ class Progress:
             _LOG_SECONDS / 4 if "ipykernel" in sys.modules else _LOG_SECONDS
         ):
             self._logged = time.monotonic()
-            print(f"{self._label}: {min(self._done / self._total, 1):.0%}", file=sys.stderr, flush=True)
+            share = f": {min(self._done / self._total, 1):.0%}" if self._done else "..."
+            print(self._label + share, file=sys.stderr, flush=True)
