@@ -26,8 +26,8 @@ def disagreement(first, second):
     ours, theirs = (posterior.group(fit, "posterior") for fit in (first, second))
     scores = []
     for name, variable in ours.items():
-        if variable.ndim == 2 or name in ("beta", "relative_risk"):
-            change = np.log if name in ("relative_risk", "theta") else np.asarray
+        if variable.ndim == 2 or name in ("beta", "relative_risk", "quantile_risk"):
+            change = np.log if name in ("relative_risk", "quantile_risk", "theta") else np.asarray
             (a, a_error), (b, b_error) = (moments(change(draws[name].to_numpy())) for draws in (ours, theirs))
             scores.append(((a - b) / np.hypot(a_error, b_error)).ravel())
     return np.concatenate(scores)

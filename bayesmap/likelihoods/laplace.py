@@ -40,7 +40,7 @@ def moments(level: Any, scale: Any) -> tuple[Any, Any]:
 
 
 @njit(inline="always")
-def _log_side(total: float, sd: float, rate: float) -> float:
+def log_side(total: float, sd: float, rate: float) -> float:
     """log of the integral over e > 0 of exp(-rate e) N(total - e; 0, sd), with no overflow or cancellation."""
     x = rate * sd - total / sd
     if x < 30:
@@ -62,7 +62,7 @@ def with_noise(total: np.ndarray, sd: np.ndarray, level: float, scale: np.ndarra
     for i, c in enumerate(total):
         s, sigma = sd[min(i, len(sd) - 1)], scale[min(i, len(scale) - 1)]
         a, b = level / sigma, (1 - level) / sigma
-        above, below = _log_side(c, s, a), _log_side(-c, s, b)
+        above, below = log_side(c, s, a), log_side(-c, s, b)
         lesser = math.exp(-abs(above - below))
         both, p = max(above, below) + math.log1p(lesser), (1.0 if above > below else lesser) / (1 + lesser)
         slope = b * (1 - p) - a * p
@@ -75,8 +75,17 @@ def with_noise(total: np.ndarray, sd: np.ndarray, level: float, scale: np.ndarra
 
 def log_density_with_noise(total: Any, sd: Any, level: float, scale: Any) -> np.ndarray:
     """The first row of `with_noise`, for arguments that broadcast."""
+    return _broadcast(total, sd, level, scale)[0]
+
+
+def log_odds_of_positive_error(total: Any, sd: Any, level: float, scale: Any) -> np.ndarray:
+    """The last row of `with_noise`, for arguments that broadcast."""
+    return _broadcast(total, sd, level, scale)[4]
+
+
+def _broadcast(total: Any, sd: Any, level: float, scale: Any) -> np.ndarray:
     totals, sds, scales = (np.array(x, dtype=float) for x in np.broadcast_arrays(total, sd, scale))
-    return with_noise(totals.ravel(), sds.ravel(), float(level), scales.ravel())[0].reshape(totals.shape)
+    return with_noise(totals.ravel(), sds.ravel(), float(level), scales.ravel()).reshape(5, *totals.shape)
 
 
 def error_given_total(

@@ -169,6 +169,16 @@ def solve_upper(start: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.n
 
 
 @kernel
+def multiply_upper(start: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
+    """Overwrite x with L' x."""
+    for j in range(u(len(start) - 1)):
+        total = x[j] / values[start[j]]
+        for p in range(start[j] + u(1), start[j + u(1)]):
+            total += values[p] * x[rows[p]]
+        x[j] = total
+
+
+@kernel
 def selected_inverse(start: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the inverse's entries on the factor's pattern, by Takahashi's recursion."""
     n = len(start) - 1

@@ -45,9 +45,6 @@ class QuantileSpec(Spec):
     def unmonitored(self) -> set[str]:
         return super().unmonitored | {"cell_effect", "cell_split"}
 
-    def obstacle(self) -> str:
-        return "the log-Laplace error is not Gaussian"
-
     def build(self) -> "pm.Model":
         from bayesmap.symbolic.log_laplace import build
 

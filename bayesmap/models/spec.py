@@ -49,8 +49,6 @@ class Spec:
 
     #: Whether `draw` is an exact sampler that stands in for the structured one.
     has_own_sampler: ClassVar[bool] = False
-    #: NUTS's first target acceptance rate.
-    target_accept: ClassVar[float] = 0.8
 
     @property
     def blocks(self) -> tuple[Block, ...]:

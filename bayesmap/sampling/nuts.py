@@ -20,7 +20,7 @@ from bayesmap.sampling.store import Store
 from bayesmap.symbolic.guide import swappable_inputs
 
 _STATS = ("diverging", "energy", "logp", "n_steps", "depth", "step_size", "mean_tree_accept")
-_CAUTIOUS = (0.95, 0.99)
+_USUAL, _CAUTIOUS = 0.8, (0.95, 0.99)  # target acceptance rates
 DEFAULT_TUNE = 600
 
 
@@ -62,12 +62,12 @@ class Nuts:
         program: Any,
         names: Iterable[str],
         tune: int | None,
-        target_accept: float,
+        target_accept: float | None,
         cores: int,
         seeds: np.random.SeedSequence,
     ) -> None:
         self.program, self.names, self.cores, self.seeds = program, list(names), cores, seeds
-        self.tune, self.target_accept = tune or DEFAULT_TUNE, target_accept
+        self.tune, self.target_accept = tune or DEFAULT_TUNE, target_accept or _USUAL
 
     def fill(self, store: Store, progress: Progress) -> None:
         fill_by_runs(store, lambda draws: self._run(draws, store.chains, progress))

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesmap import posterior
 from bayesmap.errors import InputError, require_choice, require_probability
+from bayesmap.models.quantile import QuantileSpec
 from bayesmap.models.registry import make_spec, require_stored_priors
 from bayesmap.models.spec import Spec
 from bayesmap.progress import Progress
@@ -195,8 +196,7 @@ def fit_spec(
             else:
                 program = compiled.with_counts(spec)
             began = time.perf_counter()
-            rate = settings.target_accept or spec.target_accept
-            sampler = Nuts(program, compiled.dims, settings.tune, rate, cores, seeds)
+            sampler = Nuts(program, compiled.dims, settings.tune, settings.target_accept, cores, seeds)
             dims, coords = compiled.dims, {**compiled.coords, **coords}
         verdict, judging = _converge(sampler, store, settings, spec.unmonitored, dims, coords, progress)
         seconds = time.perf_counter() - began - judging
@@ -215,12 +215,12 @@ def _structured(
         return OwnSampler(spec, settings.tune, cores, seeds)
     if obstacle := spec.obstacle():
         return obstacle
+    from bayesmap.sampling.structured.quantile import StructuredQuantile
     from bayesmap.sampling.structured.sampler import Structured, Unsuitable
 
+    kind = StructuredQuantile if isinstance(spec, QuantileSpec) else Structured
     try:
-        return Structured(
-            spec, settings.chains, cores, settings.tune, seeds, progress, settings.sampler == "auto"
-        )
+        return kind(spec, settings.chains, cores, settings.tune, seeds, progress, settings.sampler == "auto")
     except Unsuitable as reason:
         return str(reason)
 

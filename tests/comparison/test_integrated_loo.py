@@ -238,7 +238,8 @@ def test_log_laplace_is_compiled_once_and_scored_exactly(monkeypatch):
 
     compiled, original = [], nuts.Compiled.__init__
     monkeypatch.setattr(nuts.Compiled, "__init__", lambda *given: compiled.append(original(*given)))
-    model = Bayesian("log_laplace", quantile=0.75, spatial="iid", priors={"sigma": 0.2, "sigma_error": 0.1})
+    priors = {"sigma": 0.2, "sigma_error": 0.1}
+    model = Bayesian("log_laplace", quantile=0.75, spatial="iid", priors=priors, sampler="nuts")
     first = lattice()
     for data in (first, first.replace(count=first.count[::-1].copy())):
         fit = model.fit(data, seed=1)

@@ -19,9 +19,7 @@ def errors(level, scale):
     return stats.laplace_asymmetric(np.sqrt(level / (1 - level)), scale=scale / np.sqrt(level * (1 - level)))
 
 
-@pytest.mark.parametrize(
-    "level", [pytest.param(q, marks=pytest.mark.calibration) for q in (0.1, 0.5)] + [0.9]
-)
+@pytest.mark.parametrize("level", [0.1, 0.5, 0.9])
 def test_the_surface_lies_above_that_share_of_true_risks(level):
     rng = np.random.default_rng(1)
     space = 0.4 * rng.multivariate_normal(np.zeros(46), intrinsic_covariance(GRAPH, True)) + rng.normal(

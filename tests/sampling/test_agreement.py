@@ -14,6 +14,7 @@ pytestmark = pytest.mark.calibration
     [
         *[("scotland", None, model, "~ x", {}) for model in ("iid", "icar", "bym", "leroux", "dean")],
         ("scotland", None, "bym2", "~ x", {"likelihood": "negative_binomial"}),
+        ("scotland", None, "log_laplace", "~ x", {"quantile": 0.9}),
         ("glasgow", [2011], "leroux", "~ jsa + pm10", {}),
         ("glasgow", None, "spacetime", "~ jsa", {}),
         ("nyc", None, "bym2", "~ 1", {}),

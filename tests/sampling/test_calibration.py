@@ -17,12 +17,12 @@ from bayesmap.sampling.run import fit_groups
 pytestmark = pytest.mark.calibration
 GRAPH = graph_of(24, np.vstack([lattice_edges(4, 5), [(20, 21), (21, 22)]]))  # two components and an island
 SCALED, EYE = intrinsic_covariance(GRAPH, True), np.eye(24)
-REPLICATES, BINS = 300, 10
+REPLICATES, BINS, LEVEL = 300, 10, 0.8
 
 
 def simulate(model, expected, rng, likelihood="poisson"):
     """Return data, priors and the true values."""
-    periods = 4 if model == "spacetime" else None
+    periods = 4 if model in ("spacetime", "log_laplace") else None
     data = cells_on(GRAPH, periods, expected=expected)
     share, level = ("lambda" if model == "leroux" else "mixing"), (-5.0 if model == "generative" else 0.0)
     priors = {
@@ -43,6 +43,11 @@ def simulate(model, expected, rng, likelihood="poisson"):
         trend = true["sigma_time"] * rng.multivariate_normal(np.zeros(4), series_covariance("rw1", 4))
         eta = (eta[:, None] + trend + rng.normal(0, true["sigma_interaction"], (24, 4))).ravel()
     eta += true["beta"][0] + true["beta"][1] * data.covariates["x"].to_numpy()
+    if model == "log_laplace":
+        priors["sigma_error"], true["sigma_error"] = "HalfNormal(0.1)", abs(rng.normal(0, 0.1))
+        true["quantile_risk"] = np.exp(eta)
+        above, below = rng.standard_exponential((2, len(eta)))
+        eta += true["sigma_error"] * (above / LEVEL - below / (1 - LEVEL))
     risk, mean = np.exp(eta), data.expected * np.exp(eta)
     if model == "generative":
         mean = data.population * special.expit(eta)
@@ -65,6 +70,8 @@ def simulate(model, expected, rng, likelihood="poisson"):
         ("bym2", 8, "negative_binomial"),
         ("generative", 8, "poisson"),
         ("spacetime", 0.3, "poisson"),
+        ("log_laplace", 30, "poisson"),
+        ("log_laplace", 0.5, "poisson"),
     ],
 )
 def test_true_values_rank_uniformly_among_the_draws(model, expected, likelihood):
@@ -79,13 +86,16 @@ def test_true_values_rank_uniformly_among_the_draws(model, expected, likelihood)
             "seed": seed,
             "progress": False,
         }
-        draws = fit_groups(data, model, "~ x", priors=priors, likelihood=likelihood, **settings)["posterior"]
+        options = {"likelihood": likelihood} | (
+            {"quantile": LEVEL, "spatial": "bym2"} if model == "log_laplace" else {}
+        )
+        draws = fit_groups(data, model, "~ x", priors=priors, **options, **settings)["posterior"]
         row = []
         for name, value in true.items():
             thinned = draws[name].to_numpy().reshape(800, -1)[8::8]  # 99 draws, so 100 ranks
             below = (thinned < value).sum(axis=0)
             # Of the risks: an ordinary cell, the missing one, and the island's.
-            row += list(below[[0, 3, -1]] if name == "relative_risk" else below)
+            row += list(below[[0, 3, -1]] if name.endswith("_risk") else below)
         ranks.append(row)
     p_values = [
         stats.chisquare(np.bincount(column // BINS, minlength=BINS)).pvalue for column in np.array(ranks).T

@@ -95,7 +95,7 @@ def test_south_carolina_has_a_stated_stand_in(data_dir, monkeypatch):
 @pytest.mark.parametrize("name", NAMES)
 def test_each_paper_runs_and_finds_its_published_figures(name, data_dir):
     design = paper_design(name)
-    quick = [each for each in design.estimators if not each.startswith(("log_laplace", "bootstrap"))]
+    quick = [each for each in design.estimators if not each.startswith("bootstrap")]
     scenario = next(iter(design.scenarios))
     results = run(design.only(scenarios=scenario, estimators=quick), replicates=2, workers=1)
     assert not results.table["failed"].any()

@@ -1,5 +1,6 @@
 """One chain's state and scratch space, and its calls into the kernels."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from bayesmap.sampling.structured import kernels
 from bayesmap.sampling.structured.counts import Counts
 from bayesmap.sampling.structured.field import Field
-from bayesmap.sampling.structured.hyper import LOG_WEIGHT
+from bayesmap.sampling.structured.hyper import LOG_WEIGHT, Hyper
 from bayesmap.sampling.structured.proposal import Proposal
 
 
@@ -15,6 +16,7 @@ class Run(NamedTuple):
     """Kept draws of the hyperparameters, x and the observed cells' noise; and stats by kept draw."""
 
     points: np.ndarray
+    scales: np.ndarray  # any that a subclass of Chain samples itself
     x: np.ndarray
     noise: np.ndarray
     hyper_accept: np.ndarray
@@ -25,21 +27,21 @@ class Run(NamedTuple):
 class Chain:
     """A chain over (z, hyperparameters). Call `restart` before `run`, and whenever the stand-in changes."""
 
-    def __init__(self, field: Field, counts: Counts, rng: np.random.Generator) -> None:
-        self.field, self.hyper, self.arrays, self.counts, self.rng = (
-            field,
-            field.hyper,
-            field.arrays,
-            counts,
-            rng,
-        )
+    scales = np.zeros(0)
+    error = np.zeros((2, 0))
+
+    def __init__(
+        self, field: Field, counts: Counts, rng: np.random.Generator, hyper: Hyper | None = None
+    ) -> None:
+        self.field, self.hyper, self.arrays = field, hyper or field.hyper, field.arrays
+        self.counts, self.rng = counts, rng
         size, cells = field.size, len(field.cells)
         self.z = rng.standard_normal(size + (0 if field.noise is None else cells))
         self.point, self.steps, self.stand_in = self.hyper.start, 3.0, np.zeros((3, cells))
         self.local_scale = 0.0  # of a random-walk move on the hyperparameters; 0 while there is none
         self.local_accept = 0.0
-        shapes = [self.arrays.pattern.rows.shape, self.arrays.constraints.shape, (size,), (4, cells), (3,)]
-        self.conditionals = tuple(kernels.Conditional(*map(np.zeros, shapes)) for _ in range(2))
+        shapes = [self.arrays.pattern.rows.shape, self.arrays.constraints.shape, (size,), (5, cells), (2,)]
+        self.conditionals = tuple(kernels.Conditional(*map(np.zeros, shapes), self.error) for _ in range(2))
         self.points = tuple(kernels.Point(*map(np.zeros, (size, cells, cells, cells, 1))) for _ in range(2))
         self.work = np.zeros(2 * (size + cells + len(self.z)))
 
@@ -73,11 +75,8 @@ class Chain:
         """Make `draws * thin` iterations. With `gain` > 0 this is warm-up: it adapts, and keeps no field."""
         iterations, size = draws * thin, self.field.size
         kept = 0 if gain else draws
-        x, noise, stats = (
-            np.empty((kept, size)),
-            np.empty((kept, len(self.z) - size)),
-            np.empty((iterations, 4)),
-        )
+        x, noise = np.empty((kept, size)), np.empty((kept, len(self.z) - size))
+        stats = np.empty((iterations, kernels.STATS + len(self.scales)))
         points = np.vstack([self.point, proposal.draw(iterations if self.hyper.size else 0, self.rng)])
         rows = self.hyper.rows(points)
         rows[:, LOG_WEIGHT] -= proposal.log_density(points)
@@ -92,13 +91,14 @@ class Chain:
                 self._advance(pair, self.steps, gain, x[keep], noise[keep], stats[i : i + 1])
                 visited[i] = self.point = points[i + 1] if stats[i, 0] else self.point
         self.point = visited[-1]
-        return Run(visited[thin - 1 :: thin], x, noise, *stats[:, 1:].reshape(draws, thin, 3).mean(axis=1).T)
+        last, rates = slice(thin - 1, None, thin), stats[:, 1 : kernels.STATS].reshape(draws, thin, -1)
+        return Run(visited[last], stats[last, kernels.STATS :], x, noise, *rates.mean(axis=1).T)
 
     def _walk(self, proposal: Proposal, gain: float) -> np.ndarray:
         """Make one random-walk move, and return the current row as the independence move weighs it."""
         step = self.local_scale * proposal.root @ self.rng.standard_normal(self.hyper.size)
-        pair, nothing, stats = np.stack([self.point, self.point + step]), np.empty((0, 0)), np.empty((1, 4))
-        rows = self.hyper.rows(pair)
+        pair, nothing = np.stack([self.point, self.point + step]), np.empty((0, 0))
+        rows, stats = self.hyper.rows(pair), np.empty((1, kernels.STATS))
         self._advance(rows, 0.0, 0.0, nothing, nothing, stats)
         accepted = int(stats[0, 0])
         self.point = pair[accepted]
@@ -107,11 +107,14 @@ class Chain:
         rows[accepted, LOG_WEIGHT] -= proposal.log_density(self.point[None])[0]
         return rows[accepted]
 
+    def _kernel(self) -> Callable[..., tuple[int, int, float]]:
+        """What makes whole iterations."""
+        return kernels.advance
+
     def _advance(self, rows: np.ndarray, steps: float, gain: float, *out: np.ndarray) -> None:
-        state = (self.stand_in, self.conditionals, self.points, self.z)
-        given, at, adapted = kernels.advance(
-            self.arrays, self.counts, *state, rows, steps, gain, self.rng, self.work, *out
-        )
+        state = (self.arrays, self.counts, self.stand_in, self.conditionals, self.points, self.z)
+        advance = self._kernel() if steps else kernels.advance
+        given, at, adapted = advance(*state, rows, steps, gain, self.rng, self.work, *out)
         self.conditionals = (self.conditionals[given], self.conditionals[1 - given])
         self.points = (self.points[at], self.points[1 - at])
         self.steps = adapted if steps else self.steps

@@ -104,6 +104,16 @@ class Field:
             dense=np.ascontiguousarray(self._dense[:, self.cells]),
         )
 
+    def intercept(self) -> tuple[np.ndarray, np.ndarray]:
+        """The change of x that adds 1 to every predictor, and the prior precision times it; or else zeros."""
+        design, coefficients = self.spec.design.matrix @ self.to_beta, self.spec.coefficients
+        own, mixing = np.linalg.lstsq(design, np.ones(len(design)))[0], coefficients.mixing @ self.to_beta
+        change, pull = np.zeros((2, self.size))
+        if np.abs(design @ own - 1).max() < 1e-12:
+            change[self.starts[-1] :] = own
+            pull[self.starts[-1] :] = mixing.T @ (coefficients.precisions * (mixing @ own))
+        return change[self.analysis.order], pull[self.analysis.order]
+
     def unpack(self, x: np.ndarray, noise: np.ndarray | None) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """From draws of x in the factor's order, and of every cell's noise, give the blocks, beta and eta."""
         x = x.take(self.analysis.place, axis=1)

@@ -1,6 +1,6 @@
 """The hyperparameters: their unconstrained scale, and the numbers that the kernels need for each value."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 from bayesmap.likelihoods.links import softplus
 from bayesmap.models.spec import Spec
 from bayesmap.priors import Support
-from bayesmap.terms.base import Block
+from bayesmap.terms.base import Block, Values
 
 # A row of `Hyper.rows`: then come the weights of the precision's parts.
 LOG_WEIGHT, NOISE_VARIANCE, FAMILY_PARAMETER, EXTRA_VARIANCE, PART_WEIGHTS = range(5)
@@ -18,13 +18,21 @@ LOG_WEIGHT, NOISE_VARIANCE, FAMILY_PARAMETER, EXTRA_VARIANCE, PART_WEIGHTS = ran
 class Hyper:
     """Everything here is NumPy over a batch of points, so any prior works and nothing is compiled."""
 
-    def __init__(self, spec: Spec, blocks: Sequence[Block], noise: Block | None = None) -> None:
-        """`blocks` are those in the precision Q, in order; `noise` is integrated out of it."""
+    def __init__(
+        self, spec: Spec, blocks: Sequence[Block], noise: Block | None = None, without: Collection[str] = ()
+    ) -> None:
+        """`blocks` are those in the precision Q, in order; `noise` is integrated out of it.
+
+        `without` names parameters that the caller samples itself, and that neither of those reads.
+        """
         self.spec, self.blocks, self.noise, self.fixed = spec, blocks, noise, spec.fixed
-        free = [p for p in self.spec.parameters if p.name not in self.fixed]
+        free = [p for p in self.spec.parameters if p.name not in self.fixed and p.name not in without]
         self.priors = {p.name: self.spec.priors[p.name] for p in free}
-        self.start = np.array([_unconstrain(p.typical, self.priors[p.name].support) for p in free])
-        self.size = len(free)
+        self.start, self.size = self.point({p.name: p.typical for p in free}), len(free)
+
+    def point(self, values: Values) -> np.ndarray:
+        """The inverse of `values`, for one point."""
+        return np.array([_unconstrain(values[name], prior.support) for name, prior in self.priors.items()])
 
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return {

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmap.linalg.kernels import factorize, kernel, solve_lower, solve_upper, summing, u
+from bayesmap.linalg.kernels import factorize, kernel, multiply_upper, solve_lower, solve_upper, u
+from bayesmap.linalg.vectors import add, copy, dot, project
 from bayesmap.sampling.structured.counts import Counts, constant, log_likelihood
 from bayesmap.sampling.structured.field import Arrays
 from bayesmap.sampling.structured.hyper import (
@@ -22,22 +23,23 @@ from bayesmap.sampling.structured.hyper import (
     PART_WEIGHTS,
 )
 
-WEIGHT, SHIFT, KEPT, SPREAD = range(
-    4
-)  # rows of Conditional.cell; a stand-in has the first two, then a mean count
-LOG_G, VARIANCE, PARAMETER = range(3)
+# Rows of Conditional.cell. A stand-in has the first two, then a mean count.
+WEIGHT, SHIFT, KEPT, OFFSET, SPREAD = range(5)
+LOG_G, PARAMETER = range(2)
+STATS = 4  # columns that `advance` writes for each iteration
 MOST_STEPS = 100
 TARGET_ACCEPT = 0.9
 
 
 class Conditional(NamedTuple):
-    """The stand-in model given h. A cell's eta is kept (A x + variance shift) + spread z."""
+    """The stand-in model given h. A cell's eta is kept A x + offset + spread z."""
 
     factor: np.ndarray
     basis: np.ndarray  # orthonormal rows that span L^-1 C'
     center: np.ndarray  # L^-1 A'b, projected
     cell: np.ndarray
     scalars: np.ndarray
+    error: np.ndarray  # an input: empty, or rows of each cell's further noise's mean and variance
 
 
 class Point(NamedTuple):
@@ -50,32 +52,6 @@ class Point(NamedTuple):
     remainder: np.ndarray
 
 
-@summing
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(u(len(a))):
-        total += a[i] * b[i]
-    return total
-
-
-@kernel
-def _add(out: np.ndarray, times: float, x: np.ndarray) -> None:
-    for i in range(u(len(x))):
-        out[i] += times * x[i]
-
-
-@kernel
-def _copy(out: np.ndarray, x: np.ndarray) -> None:
-    for i in range(u(len(x))):
-        out[i] = x[i]
-
-
-@kernel
-def _project(basis: np.ndarray, x: np.ndarray) -> None:
-    for k in range(len(basis)):
-        _add(x, -_dot(basis[k], x), basis[k])
-
-
 @kernel
 def _pull_back(field: Arrays, given: Conditional, on_cells: np.ndarray, out: np.ndarray) -> None:
     """Overwrite `out` with proj(L^-1 (out + A' on_cells))."""
@@ -84,9 +60,9 @@ def _pull_back(field: Arrays, given: Conditional, on_cells: np.ndarray, out: np.
         for i in range(u(len(on_cells))):
             out[index[q, i]] += on_cells[i] * loading[q, i] if loading.size else on_cells[i]
     for j in range(len(dense)):
-        out[len(out) - len(dense) + j] += _dot(dense[j], on_cells)
+        out[len(out) - len(dense) + j] += dot(dense[j], on_cells)
     solve_lower(field.pattern.start, field.pattern.rows, given.factor, out)
-    _project(given.basis, out)
+    project(given.basis, out)
 
 
 @kernel
@@ -118,7 +94,7 @@ def _assemble(
                 entry = scratch[i] * loading[q, i] if loading.size else scratch[i]
                 values[start[u(index[q, i]) + u(1)] - from_end] += entry
         for other in range(j + 1):
-            values[start[size - columns + other + 1] - from_end] += _dot(dense[other], scratch)
+            values[start[size - columns + other + 1] - from_end] += dot(dense[other], scratch)
 
 
 @kernel
@@ -127,20 +103,21 @@ def condition(
 ) -> bool:
     """Fill in `given` for one row of hyperparameters, or return False if they are numerically impossible."""
     cells, size = stand_in.shape[1], len(given.center)
-    cell, basis, variance, extra = given.cell, given.basis, row[NOISE_VARIANCE], row[EXTRA_VARIANCE]
-    on_cells, scratch = work[:cells], work[cells : 2 * cells]
+    cell, basis, error, extra = given.cell, given.basis, given.error, row[EXTRA_VARIANCE]
+    on_cells, scratch, shared = work[:cells], work[cells : 2 * cells], row[NOISE_VARIANCE]
     if row[LOG_WEIGHT] == -np.inf:
         return False
     # A cell's own noise integrates out in closed form: w and b shrink by 1 / (1 + w variance).
     for i in range(u(cells)):
+        mean, variance = (error[0, i], error[1, i] + shared) if error.size else (0.0, shared)
         overdispersion = 1 / (1 + stand_in[2, i] * extra)
         w, b = stand_in[WEIGHT, i] * overdispersion, stand_in[SHIFT, i] * overdispersion
         kept = 1 / (1 + w * variance)
         cell[WEIGHT, i], cell[SHIFT, i], cell[KEPT, i] = w, b, kept
-        cell[SPREAD, i] = math.sqrt(variance * kept)
-        on_cells[i], scratch[i] = w * kept, b * kept
-    log_g = 0.5 * variance * _dot(scratch, cell[SHIFT])
-    if variance > 0:
+        cell[OFFSET, i], cell[SPREAD, i] = kept * (mean + variance * b), math.sqrt(variance * kept)
+        on_cells[i], scratch[i] = w * kept, 0.5 * variance * b * b + (b - 0.5 * w * mean) * mean
+    log_g = dot(scratch, cell[KEPT])
+    if shared > 0 or error.size:
         product = 1.0
         for i in range(u(cells)):
             product *= cell[KEPT, i]
@@ -153,23 +130,19 @@ def condition(
     if not np.isfinite(log_g):
         return False
     for k in range(len(basis)):
-        _copy(basis[k], field.constraints[k])
+        copy(basis[k], field.constraints[k])
         solve_lower(field.pattern.start, field.pattern.rows, given.factor, basis[k])
-        _project(basis[:k], basis[k])
-        length = math.sqrt(_dot(basis[k], basis[k]))
+        project(basis[:k], basis[k])
+        length = math.sqrt(dot(basis[k], basis[k]))
         for i in range(u(size)):
             basis[k, i] *= 1 / length
         log_g -= math.log(length)
     for i in range(u(cells)):
-        on_cells[i] = cell[SHIFT, i] * cell[KEPT, i]
-    _copy(given.center, field.prior_shift)
+        on_cells[i] = cell[SHIFT, i] - cell[WEIGHT, i] * cell[OFFSET, i]
+    copy(given.center, field.prior_shift)
     _pull_back(field, given, on_cells, given.center)
-    log_g += 0.5 * _dot(given.center, given.center) + constant(counts, row[FAMILY_PARAMETER])
-    given.scalars[LOG_G], given.scalars[VARIANCE], given.scalars[PARAMETER] = (
-        log_g,
-        variance,
-        row[FAMILY_PARAMETER],
-    )
+    log_g += 0.5 * dot(given.center, given.center) + constant(counts, row[FAMILY_PARAMETER])
+    given.scalars[LOG_G], given.scalars[PARAMETER] = log_g, row[FAMILY_PARAMETER]
     return np.isfinite(log_g)
 
 
@@ -178,24 +151,37 @@ def place(field: Arrays, given: Conditional, z: np.ndarray, at: Point) -> None:
     """Fill in the point's x, predictor and eta."""
     index, loading, dense, cell = field.element, field.loading, field.dense, given.cell
     x, predictor, eta = at.x, at.predictor, at.eta
-    size, variance = u(len(x)), given.scalars[VARIANCE]
-    _copy(x, given.center)
-    _add(x, 1.0, z[:size])
-    _project(given.basis, x)
+    size = u(len(x))
+    copy(x, given.center)
+    add(x, 1.0, z[:size])
+    project(given.basis, x)
     solve_upper(field.pattern.start, field.pattern.rows, given.factor, x)
     predictor[:] = 0.0
     for j in range(len(dense)):
-        _add(predictor, x[len(x) - len(dense) + j], dense[j])
+        add(predictor, x[len(x) - len(dense) + j], dense[j])
     for q in range(len(index)):
         for i in range(u(len(eta))):
             predictor[i] += x[index[q, i]] * loading[q, i] if loading.size else x[index[q, i]]
     if len(z) == len(x):
-        _copy(eta, predictor)
+        copy(eta, predictor)
     else:
         for i in range(u(len(eta))):
-            eta[i] = (
-                cell[KEPT, i] * (predictor[i] + variance * cell[SHIFT, i]) + cell[SPREAD, i] * z[size + i]
-            )
+            eta[i] = cell[KEPT, i] * predictor[i] + cell[OFFSET, i] + cell[SPREAD, i] * z[size + i]
+
+
+@kernel
+def locate(field: Arrays, given: Conditional, at: Point, z: np.ndarray, rng: np.random.Generator) -> None:
+    """The inverse of `place`, for cells with noise. What the constraints project away is drawn afresh."""
+    cell, size = given.cell, len(at.x)
+    own = z[:size]
+    copy(own, at.x)
+    multiply_upper(field.pattern.start, field.pattern.rows, given.factor, own)
+    add(own, -1.0, given.center)
+    project(given.basis, own)
+    for k in range(len(given.basis)):
+        add(own, rng.standard_normal(), given.basis[k])
+    for i in range(len(at.eta)):
+        z[size + i] = (at.eta[i] - cell[KEPT, i] * at.predictor[i] - cell[OFFSET, i]) / cell[SPREAD, i]
 
 
 @kernel
@@ -225,7 +211,7 @@ def _kick(
         on_cells[i] = cell[KEPT, i] * slope[i]
     force[:] = 0.0
     _pull_back(field, given, on_cells, force)
-    _add(momentum, time, force)
+    add(momentum, time, force)
     for i in range(u(len(momentum) - size)):
         momentum[u(size) + i] += time * cell[SPREAD, i] * slope[i]
 
@@ -247,7 +233,7 @@ def _move_field(
     moved, momentum = work[-2 * len(z) : -len(z)], work[-len(z) :]
     for i in range(u(len(z))):
         moved[i], momentum[i] = z[i], rng.standard_normal()
-    gain = 0.5 * (_dot(z, z) + _dot(momentum, momentum)) - at.remainder[0]
+    gain = 0.5 * (dot(z, z) + dot(momentum, momentum)) - at.remainder[0]
     time = turn / steps
     cos, sin = math.cos(time), math.sin(time)
     _kick(field, given, at, time / 2, momentum, work)
@@ -257,12 +243,20 @@ def _move_field(
         if not np.isfinite(evaluate(field, counts, given, moved, trial)):
             return False, 0.0
         _kick(field, given, trial, time if step < steps - 1 else time / 2, momentum, work)
-    gain -= 0.5 * (_dot(moved, moved) + _dot(momentum, momentum)) - trial.remainder[0]
+    gain -= 0.5 * (dot(moved, moved) + dot(momentum, momentum)) - trial.remainder[0]
     chance = math.exp(min(gain, 0.0)) if np.isfinite(gain) else 0.0
     if rng.random() >= chance:
         return False, chance
-    _copy(z, moved)
+    copy(z, moved)
     return True, chance
+
+
+@kernel
+def keep(at: Point, out_x: np.ndarray, out_noise: np.ndarray, draw: int) -> None:
+    copy(out_x[draw], at.x)
+    if out_noise.size:
+        copy(out_noise[draw], at.eta)
+        add(out_noise[draw], -1.0, at.predictor)
 
 
 @kernel
@@ -317,8 +311,5 @@ def advance(
         stats = out_stats[iteration]
         stats[0], stats[1], stats[2], stats[3] = current, taken, chance, count
         if len(out_x) and (iteration + 1) % thin == 0:
-            _copy(out_x[iteration // thin], points[at].x)
-            if out_noise.size:
-                _copy(out_noise[iteration // thin], points[at].eta)
-                _add(out_noise[iteration // thin], -1.0, points[at].predictor)
+            keep(points[at], out_x, out_noise, iteration // thin)
     return given, at, steps

@@ -13,7 +13,7 @@ from bayesmap.sampling.store import Store
 from bayesmap.sampling.structured import kernels
 from bayesmap.sampling.structured.approximation import Approximation
 from bayesmap.sampling.structured.chain import Chain, Run
-from bayesmap.sampling.structured.counts import counts_of
+from bayesmap.sampling.structured.counts import Counts, counts_of
 from bayesmap.sampling.structured.field import Field
 from bayesmap.sampling.structured.proposal import Proposal
 
@@ -46,16 +46,17 @@ class Structured:
     ) -> None:
         progress.stage("Preparing the sampler (it compiles once, on first use)")
         self.spec, self.cores, self._stop = spec, cores, threading.Event()
-        self.field = _affordable_field(spec, optional)
-        self.hyper, counts = self.field.hyper, counts_of(spec, self.field.cells)
-        spare, *self.chains = (
-            Chain(self.field, counts, np.random.default_rng(s)) for s in seeds.spawn(chains + 1)
-        )
+        self.field = _affordable_field(self._gaussian_form(), optional)
+        counts = counts_of(spec, self.field.cells)
+        spare, *rngs = map(np.random.default_rng, seeds.spawn(chains + 1))
+        self.chains = [self._chain(counts, rng) for rng in rngs]
+        self.hyper = self.chains[0].hyper
         work = spec.data.n_cells + self.field.analysis.flops / 500
         self._batch = int(np.clip(_BATCH_VALUES // work, 4, 1000))
+        tune = tune or 100 + 60 * self.field.hyper.size
         try:
             with np.errstate(all="ignore"):
-                self._warm_up(Approximation(spare), tune or 100 + 60 * self.hyper.size, progress)
+                self._warm_up(Approximation(Chain(self.field, counts, spare)), tune, progress)
         except (FloatingPointError, np.linalg.LinAlgError):
             raise Unsuitable("its warm-up found no stable approximation") from None
 
@@ -85,21 +86,40 @@ class Structured:
 
     def variables(self, run: Run, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Name a run's draws, and shape them as the PyMC model does."""
+        with np.errstate(over="ignore"):
+            named = self._flat_variables(run, rng)
+        shapes = {(): (), self.spec.data.dims: self.spec.data.shape}
+        return {
+            name: named[name].reshape(len(run.x), *shapes.get(dims, (-1,)))
+            for name, dims in self.spec.dims.items()
+        }
+
+    def _flat_variables(self, run: Run, rng: np.random.Generator) -> dict[str, np.ndarray]:
         spec, values, noise = self.spec, self.hyper.values(run.points), run.noise
         if self.field.noise is not None and len(self.field.cells) < spec.data.n_cells:
             scale = np.reshape(self.field.noise.scale(values | self.hyper.fixed), (-1, 1))
             noise = scale * rng.standard_normal((len(run.x), spec.data.n_cells))
             noise[:, self.field.cells] = run.noise
         named, eta = self.field.unpack(run.x, noise)
-        with np.errstate(over="ignore"):
-            named |= values | spec.derive(eta)
-        shapes = {(): (), spec.data.dims: spec.data.shape}
-        return {
-            name: named[name].reshape(len(eta), *shapes.get(dims, (-1,))) for name, dims in spec.dims.items()
-        }
+        return named | values | spec.derive(eta)
+
+    def _gaussian_form(self) -> Spec:
+        """The Spec that lays out the field, and that the approximation is fitted to."""
+        return self.spec
+
+    def _chain(self, counts: Counts, rng: np.random.Generator) -> Chain:
+        return Chain(self.field, counts, rng)
+
+    def _first_proposal(self, mode: np.ndarray, covariance: np.ndarray) -> Proposal:
+        """From the peak of the Gaussian form's hyperparameters."""
+        return Proposal.around(mode, covariance)
+
+    def _middle(self, run: Run) -> np.ndarray:
+        """The Gaussian form's hyperparameters in the middle of a round of warm-up."""
+        return np.median(run.points, axis=0)
 
     def _warm_up(self, approximation: Approximation, tune: int, progress: Progress) -> None:
-        self.proposal = Proposal.around(*approximation.peak())
+        self.proposal = self._first_proposal(*approximation.peak())
         for chain in self.chains:  # dispersed starts, drawn in only as far as is needed to be possible
             offset = self.proposal.root @ chain.rng.standard_normal(self.hyper.size)
             starts = (self.proposal.center + spread * offset for spread in (1.5, 0.5, 0))
@@ -110,21 +130,22 @@ class Structured:
         progress.stage("Warming up", tune * len(self.chains))
         while done < len(rounds):
             share, gain, components = rounds[done]
-            points, hyper_accept, field_accept = self._adapt(max(int(share * tune), 10), gain, progress)
-            self.proposal = self.proposal.refitted(points, components)
+            run = self._adapt(max(int(share * tune), 10), gain, progress)
+            self.proposal = self.proposal.refitted(run.points, components)
             done += 1
-            if done == 2 and self.hyper.size and hyper_accept.mean() < _POOR_ACCEPT:
+            if done == 2 and self.hyper.size and run.hyper_accept.mean() < _POOR_ACCEPT:
                 # Given z, the hyperparameters are much narrower than their margin: add local moves.
                 for chain in self.chains:
                     chain.local_scale = 0.5
                 rounds[2:2] = [(0.5, 0.2, 1), (0.5, 0.1, 2)]
                 progress.stage("Warming up further", 1.55 * tune * len(self.chains))
             if done < len(rounds):
-                approximation.refit(np.median(points, axis=0), 6)
+                approximation.refit(self._middle(run), 6)
                 if not all(chain.restart(approximation.chain.stand_in, chain.point) for chain in self.chains):
                     raise FloatingPointError
 
-        moving = np.maximum(hyper_accept, [chain.local_accept for chain in self.chains])
+        field_accept = run.field_accept
+        moving = np.maximum(run.hyper_accept, [chain.local_accept for chain in self.chains])
         if field_accept.min() < 0.4 or (self.hyper.size and moving.min() < 0.04):
             raise Unsuitable(
                 f"its warm-up failed, with a chain that accepted {field_accept.min():.0%} of the field's moves "
@@ -134,22 +155,20 @@ class Structured:
         for chain in self.chains:
             chain.steps = steps
 
-    def _adapt(
-        self, iterations: int, gain: float, progress: Progress
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Run a round of warm-up. Return the pooled hyperparameters, and each chain's two acceptance rates."""
+    def _adapt(self, iterations: int, gain: float, progress: Progress) -> Run:
+        """Run a round of warm-up. Return the pooled hyperparameters, and each chain's mean stats."""
 
-        def adapt(number: int, chain: Chain) -> tuple[np.ndarray, float, float]:
+        def adapt(number: int, chain: Chain) -> Run:
             runs = []
             for start in range(0, iterations, self._batch):
                 if not self._stop.is_set():
                     runs.append(chain.run(self.proposal, min(self._batch, iterations - start), gain=gain))
                     progress.advance(len(runs[-1].points))
             run = Run(*map(np.concatenate, zip(*runs, strict=True)))
-            return run.points[iterations // 6 :], run.hyper_accept.mean(), run.field_accept.mean()
+            draws, stats = run[:4], run[4:]
+            return Run(*(d[iterations // 6 :] for d in draws), *(s.mean(keepdims=True) for s in stats))
 
-        points, hyper_accept, field_accept = zip(*self._each_chain(adapt), strict=True)
-        return np.concatenate(points), np.array(hyper_accept), np.array(field_accept)
+        return Run(*map(np.concatenate, zip(*self._each_chain(adapt), strict=True)))
 
     def _each_chain(self, work: Callable[[int, Chain], Result]) -> list[Result]:
         with ThreadPoolExecutor(self.cores) as pool:

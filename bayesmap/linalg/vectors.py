@@ -1,0 +1,32 @@
+"""Numba kernels on vectors, which allocate nothing and need no BLAS."""
+
+import numpy as np
+
+from bayesmap.linalg.kernels import kernel, summing, u
+
+
+@summing
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(u(len(a))):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def add(out: np.ndarray, times: float, x: np.ndarray) -> None:
+    for i in range(u(len(x))):
+        out[i] += times * x[i]
+
+
+@kernel
+def copy(out: np.ndarray, x: np.ndarray) -> None:
+    for i in range(u(len(x))):
+        out[i] = x[i]
+
+
+@kernel
+def project(basis: np.ndarray, x: np.ndarray) -> None:
+    """Take out of x its part along some orthonormal rows."""
+    for k in range(len(basis)):
+        add(x, -dot(basis[k], x), basis[k])

@@ -1,0 +1,246 @@
+"""An iteration of the log-Laplace model, whose error is a normal given an exponential weight on each cell.
+
+With k = level (1 - level), the error is N(scale (1 - 2 level) w / k, 2 scale^2 w / k) for w ~ Exponential(1)
+(Kozumi and Kobayashi 2011). Given w, the Gaussian model's moves apply. The two scales, the Gaussian noise's and
+the error's, then move twice: at fixed z and w, which suits sparse counts, and at fixed risks with w integrated
+out, which suits large ones.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmap.likelihoods.laplace import log_side
+from bayesmap.linalg.kernels import kernel
+from bayesmap.linalg.vectors import add, copy, dot
+from bayesmap.sampling.structured import kernels
+from bayesmap.sampling.structured.counts import Counts
+from bayesmap.sampling.structured.field import Arrays
+from bayesmap.sampling.structured.hyper import NOISE_VARIANCE
+from bayesmap.sampling.structured.kernels import LOG_G, STATS, Conditional, Point
+
+TOTAL, SHARE = range(2)  # the two axes along which the scales move
+_AT_FIXED_RISKS = (SHARE, TOTAL, SHARE)
+_TARGET_ACCEPT = 0.44
+_LONGEST_STEP = 4.0
+
+
+class Mixture(NamedTuple):
+    """One chain's error. Arrays of length 2 are for the Gaussian noise's own sd, then the error's scale."""
+
+    level: float
+    scales: np.ndarray
+    free: np.ndarray
+    bounds: np.ndarray  # (scale, side), of its log
+    log_prior: np.ndarray  # (scale, node): its log's density at the middles of even steps between the bounds
+    weights: np.ndarray
+    step: np.ndarray  # (at fixed z or at fixed risks, axis)
+    intercept: np.ndarray  # the change of x that adds 1 to every predictor, or zeros if there is none
+    intercept_pull: np.ndarray  # the prior precision times that
+
+
+@kernel
+def set_error(level: float, scales: np.ndarray, weights: np.ndarray, error: np.ndarray) -> None:
+    """Write each cell's mean and variance."""
+    unit = scales[1] / (level * (1 - level))
+    for i in range(len(weights)):
+        error[0, i] = (1 - 2 * level) * unit * weights[i]
+        error[1, i] = scales[0] ** 2 + 2 * scales[1] * unit * weights[i]
+
+
+@kernel
+def log_prior(mixture: Mixture, scales: np.ndarray) -> float:
+    """The density of the free scales' logs, up to a constant."""
+    total, nodes = 0.0, mixture.log_prior.shape[1]
+    for k in range(2):
+        if mixture.free[k]:
+            share = (math.log(scales[k]) - mixture.bounds[k, 0]) / (
+                mixture.bounds[k, 1] - mixture.bounds[k, 0]
+            )
+            if not 0 < share < 1:
+                return -np.inf
+            place = share * nodes - 0.5
+            j = min(max(int(place), 0), nodes - 2)
+            total += (j + 1 - place) * mixture.log_prior[k, j] + (place - j) * mixture.log_prior[k, j + 1]
+    return total
+
+
+@kernel
+def log_density(totals: np.ndarray, shift: float, sd: float, level: float, scale: float) -> float:
+    """The density of each total + shift as Gaussian noise plus the error, summed."""
+    above, below = level / scale, (1 - level) / scale
+    result = len(totals) * math.log(above * (1 - level))
+    for total in totals:
+        c = total + shift
+        if sd > 0:
+            first, second = log_side(c, sd, above), log_side(-c, sd, below)
+            result += max(first, second) + math.log1p(math.exp(-abs(first - second)))
+        else:
+            result -= above * c if c > 0 else -below * c
+    return result
+
+
+@kernel
+def draw_weight(total: float, sd: float, level: float, scale: float, rng: np.random.Generator) -> float:
+    """Draw the error's size given the total, a truncated normal; then w, the inverse of an inverse Gaussian."""
+    size, k = abs(total), level * (1 - level)
+    if sd > 0:
+        above, below = level / scale, (1 - level) / scale
+        if rng.logistic() < log_side(total, sd, above) - log_side(-total, sd, below):
+            size = sd * _normal_excess(above * sd - total / sd, rng)
+        else:
+            size = sd * _normal_excess(below * sd + total / sd, rng)
+    # Michael, Schucany and Haas (1976), in a form that holds as the size goes to 0.
+    middle, square = size * k / scale, k * rng.standard_normal() ** 2
+    larger = middle + square + math.sqrt(square * (square + 2 * middle))
+    return larger if rng.random() * (larger + middle) < larger else middle**2 / larger
+
+
+@kernel
+def _normal_excess(bound: float, rng: np.random.Generator) -> float:
+    """Z - bound, given that a standard normal Z is above the bound. In the tail, by Robert's (1995) rejection."""
+    best, excess = 2 / (bound + math.hypot(bound, 2.0)), -1.0
+    while excess < 0:
+        if bound < 0:
+            excess = rng.standard_normal() - bound
+        else:
+            excess = rng.standard_exponential() / (bound + best)
+            if rng.standard_exponential() < (excess - best) ** 2 / 2:
+                excess = -1.0
+    return excess
+
+
+@kernel
+def _propose(mixture: Mixture, kind: int, axis: int, rng: np.random.Generator, out: np.ndarray) -> None:
+    """A symmetric step in the scales' logs: both alike, or in their ratio at a fixed total variance."""
+    factor, scales = math.exp(mixture.step[kind, axis] * rng.standard_normal()), mixture.scales
+    if axis == TOTAL:
+        for k in range(2):
+            out[k] = scales[k] * factor if mixture.free[k] else scales[k]
+    else:
+        error_sd = scales[1] * math.hypot(1 / mixture.level, 1 / (1 - mixture.level))
+        shrink = math.hypot(scales[0], error_sd) / math.hypot(scales[0] * factor, error_sd)
+        out[0], out[1] = scales[0] * factor * shrink, scales[1] * shrink
+
+
+@kernel
+def _accept(
+    mixture: Mixture, kind: int, axis: int, change: float, gain: float, rng: np.random.Generator
+) -> bool:
+    chance = math.exp(min(change, 0.0)) if np.isfinite(change) else 0.0
+    step = mixture.step[kind, axis] * math.exp(gain * (chance - _TARGET_ACCEPT))
+    mixture.step[kind, axis] = min(step, _LONGEST_STEP)
+    return rng.random() < chance
+
+
+@kernel
+def _move_at_fixed_risks(
+    field: Arrays,
+    mixture: Mixture,
+    axes: int,
+    shared: float,
+    at: Point,
+    totals: np.ndarray,
+    gain: float,
+    rng: np.random.Generator,
+) -> float:
+    """Move the scales, and return how far the intercept must fall.
+
+    The error's mean grows with its scale, so a step that left the intercept behind would have to be short.
+    """
+    level, scales, trial = mixture.level, mixture.scales, np.empty(2)
+    slope = dot(mixture.intercept_pull, at.x) - dot(mixture.intercept, field.prior_shift)
+    curvature = dot(mixture.intercept_pull, mixture.intercept)
+    mean = (1 - 2 * level) / (level * (1 - level)) if mixture.intercept.any() else 0.0
+
+    def height(values: np.ndarray, shift: float) -> float:
+        prior = log_prior(mixture, values) + shift * (slope - 0.5 * curvature * shift)
+        return prior + log_density(totals, shift, math.sqrt(shared + values[0] ** 2), level, values[1])
+
+    fall, here = 0.0, height(scales, 0.0)
+    for axis in _AT_FIXED_RISKS:
+        if axis < axes:
+            _propose(mixture, 1, axis, rng, trial)
+            moved = fall + (rng.random() if axis == TOTAL else 1.0) * mean * (trial[1] - scales[1])
+            there = height(trial, moved)
+            if _accept(mixture, 1, axis, there - here, gain, rng):
+                copy(scales, trial)
+                fall, here = moved, there
+    return fall
+
+
+@kernel
+def advance(
+    mixture: Mixture,
+    field: Arrays,
+    counts: Counts,
+    stand_in: np.ndarray,
+    conditionals: tuple[Conditional, Conditional],
+    points: tuple[Point, Point],
+    z: np.ndarray,
+    rows: np.ndarray,
+    steps: float,
+    gain: float,
+    rng: np.random.Generator,
+    work: np.ndarray,
+    out_x: np.ndarray,
+    out_noise: np.ndarray,
+    out_stats: np.ndarray,
+) -> tuple[int, int, float]:
+    """As `kernels.advance`, with the two scales as further stats. Both conditionals hold the same `error`."""
+    level, scales, weights, error = mixture.level, mixture.scales, mixture.weights, conditionals[0].error
+    iterations, axes = len(out_stats), mixture.free.sum()
+    thin, pair = iterations // max(len(out_x), 1), rows[:2].copy()
+    trial, totals, nothing = np.empty(2), np.empty(len(weights)), np.empty((0, 0))
+    given = at = current = 0
+    for iteration in range(iterations):
+        stats = out_stats[iteration : iteration + 1]
+        copy(pair[0], rows[current])
+        if len(pair) > 1:
+            copy(pair[1], rows[iteration + 1])
+        both = (conditionals[given], conditionals[1 - given]), (points[at], points[1 - at])
+        swap_given, swap_at, steps = kernels.advance(
+            field, counts, stand_in, *both, z, pair, steps, gain, rng, work, nothing, nothing, stats
+        )
+        given, at, current = given ^ swap_given, at ^ swap_at, iteration + 1 if stats[0, 0] else current
+        row = rows[current]
+
+        for axis in range(axes):
+            _propose(mixture, 0, axis, rng, trial)
+            change, other = log_prior(mixture, trial) - log_prior(mixture, scales), conditionals[1 - given]
+            set_error(level, trial, weights, error)
+            if change > -np.inf and kernels.condition(field, counts, stand_in, row, other, work):
+                change += kernels.evaluate(field, counts, other, z, points[1 - at]) - points[at].remainder[0]
+                change += other.scalars[LOG_G] - conditionals[given].scalars[LOG_G]
+            else:
+                change = -np.inf
+            if _accept(mixture, 0, axis, change, gain, rng):
+                copy(scales, trial)
+                given, at = 1 - given, 1 - at
+
+        here, shared, fall = points[at], row[NOISE_VARIANCE], 0.0
+        copy(totals, here.eta)
+        add(totals, -1.0, here.predictor)
+        copy(trial, scales)
+        if axes:
+            fall = _move_at_fixed_risks(field, mixture, axes, shared, here, totals, gain, rng)
+        sd = math.sqrt(shared + scales[0] ** 2)
+        for i in range(len(totals)):
+            totals[i] = draw_weight(totals[i] + fall, sd, level, scales[1], rng)
+        set_error(level, scales, totals, error)
+        if kernels.condition(field, counts, stand_in, row, conditionals[1 - given], work):
+            given = 1 - given
+            copy(weights, totals)
+            add(here.x, -fall, mixture.intercept)
+            np.subtract(here.predictor, fall, here.predictor)
+            kernels.locate(field, conditionals[given], here, z, rng)
+            kernels.evaluate(field, counts, conditionals[given], z, here)
+        else:
+            copy(scales, trial)
+            set_error(level, scales, weights, error)
+
+        stats[0, 0], stats[0, STATS], stats[0, STATS + 1] = current, scales[0], scales[1]
+        if len(out_x) and (iteration + 1) % thin == 0:
+            kernels.keep(here, out_x, out_noise, iteration // thin)
+    return given, at, steps
