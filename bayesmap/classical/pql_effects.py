@@ -85,14 +85,25 @@ class AreaEffect:
             field = np.sqrt(mixing) * field + np.sqrt(1 - mixing) * rng.standard_normal((n, size))
         return np.sqrt(theta[0]) * field
 
-    def structure(self, mixing: complex = 1.0) -> sparse.csc_array:
-        """The precision K of the structured part, at unit variance."""
-        identity = sparse.eye_array(len(self.graph), format="csc")
-        if self.kind == "iid":
-            return identity
-        if self.kind == "leroux":
-            return sparse.csc_array((1 - mixing) * identity + mixing * self.graph.laplacian)
-        return sparse.csc_array(self.graph.laplacian + sparse.diags_array(1.0 * (self.graph.degree == 0)))
+    def structure(self, mixing: complex = 1.0, diagonal: np.ndarray | float = 0.0) -> sparse.csc_array:
+        """The precision K of the structured part, at unit variance, plus a diagonal."""
+        whole, places = self._at_full_mixing
+        share = mixing if self.kind == "leroux" else 1.0
+        values = (share * whole.data).astype(np.result_type(share, diagonal, float))
+        values[places] += 1 - share + diagonal
+        return sparse.csc_array((values, whole.indices, whole.indptr), whole.shape)
+
+    @cached_property
+    def _at_full_mixing(self) -> tuple[sparse.csc_array, np.ndarray]:
+        """K at lambda = 1, and the places of its diagonal. Filling one pattern is far quicker than sparse sums."""
+        whole = sparse.eye_array(len(self.graph), format="csc")
+        if self.kind != "iid":
+            whole = sparse.csc_array(whole + self.graph.laplacian)
+        whole.sum_duplicates()
+        places = np.flatnonzero(whole.indices == np.repeat(np.arange(len(self.graph)), np.diff(whole.indptr)))
+        if self.kind != "iid":
+            whole.data[places] -= 1 if self.kind == "leroux" else self.graph.degree > 0
+        return whole, places
 
     @cached_property
     def sums(self) -> np.ndarray:
@@ -157,19 +168,19 @@ class _Dense:
 
 
 class _Constrained:
-    """Solves with a sparse matrix that is definite wherever the given sums are zero.
+    """Solves with K plus a diagonal, which is definite wherever the effect's sums are zero.
 
     One area of each sum is pinned to make the matrix definite everywhere. A small bordered system
     then removes the pins and imposes the sums.
     """
 
-    def __init__(self, matrix: sparse.csc_array, sums: np.ndarray) -> None:
+    def __init__(self, effect: AreaEffect, mixing: complex, diagonal: np.ndarray | float = 0.0) -> None:
         from scipy.sparse.linalg import splu
 
-        count = sums.shape[1]
+        sums, count = effect.sums, effect.sums.shape[1]
         pins = np.zeros_like(sums)
         pins[sums.argmax(axis=0), np.arange(count)] = 1
-        pinned = sparse.csc_array(matrix + sparse.diags_array(pins.sum(axis=1)))
+        pinned = effect.structure(mixing, diagonal + pins.sum(axis=1))
         self.factor = splu(pinned, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         border = np.hstack([pins, sums])
         self.solved = self.factor.solve(border)
@@ -193,17 +204,14 @@ class _Sparse:
         self.structured = theta[0] * (theta[1] if dean else 1)
         self.independent = theta[0] * (1 - theta[1] if dean else 0)
         self.folded = (weight / (1 + weight * self.independent))[:, None]
-        self.structure = effect.structure(theta[-1])
 
     @cached_property
     def prior(self) -> _Constrained:
-        return _Constrained(self.structure, self.effect.sums)
+        return _Constrained(self.effect, self.theta[-1])
 
     @cached_property
     def posterior(self) -> _Constrained:
-        return _Constrained(
-            self.structure + sparse.diags_array(self.structured * self.folded[:, 0]), self.effect.sums
-        )
+        return _Constrained(self.effect, self.theta[-1], self.structured * self.folded[:, 0])
 
     def solve(self, x: np.ndarray) -> np.ndarray:
         return self.folded * (x - self.structured * self.posterior.solve(self.folded * x))
