@@ -13,6 +13,7 @@ from bayesmap.analysis.future import aligned, future_cells, numbers
 from bayesmap.analysis.risks import require_threshold, summarize
 from bayesmap.data.cells import Cells
 from bayesmap.errors import ConvergenceWarning, InputError, listing, require_probability
+from bayesmap.models.quantile import QuantileSpec
 from bayesmap.models.registry import spec_of
 
 _PER_PERIOD = ("standardized", "generative")  # Their risks compare an area with the map in the same period.
@@ -126,6 +127,11 @@ def forecast(fit: posterior.Fit, steps: int = 1, *, future: Any = None, seed: in
         notes += ("Counts assume that the whole map's rate stays as it was in the last period.",)
     if not any("time" in block.dims for block in spec.blocks):
         notes += ("This model has no effect of time, so it forecasts no change of its own.",)
+    if isinstance(spec, QuantileSpec) and (share := np.mean(spec.values(draws)["sigma_error"] >= spec.level)):
+        notes += (
+            f"In {share:.1%} of the draws sigma_error is above the quantile, so a new risk has no mean. "
+            "Read the medians and intervals.",
+        )
     posterior.warn_if_unconverged(fit)
     risk, count = risk.reshape(-1, *cells.shape), count.reshape(-1, *cells.shape)
     return Forecast(risk, count, cells.index, cells.expected, notes, posterior.verdict(fit), per_period)

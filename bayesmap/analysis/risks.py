@@ -142,7 +142,7 @@ def parameters(fit: Fit, level: float = 0.95) -> pd.DataFrame:
     columns: dict[str, np.ndarray] = {}
     for name in sorted(draws, key=lambda name: name != "beta"):
         variable = draws[name]
-        if variable.ndim == 2:
+        if variable.ndim == 2 and (name in added or not str(name).startswith("beta_")):  # not `beta` again
             columns[str(name)] = variable.to_numpy()
         elif variable.ndim == 3 and (
             name == "beta" or (name in added and variable.dims[2] not in ("area", "time"))

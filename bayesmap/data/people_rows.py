@@ -81,7 +81,7 @@ class DaskRows:
         try:
             import dask.dataframe as dd
         except ImportError:
-            raise InputError("Reading people in parts needs Dask: pip install 'bayesmap[dask]'.") from None
+            raise InputError("Reading people in parts needs Dask: pip install 'dask[dataframe]'.") from None
         name = "The table of people"
         if is_path(source):
             name = Path(source).name

@@ -44,17 +44,27 @@ class Coefficients:
         return cls(tuple(priors[coefficient_name(name)] for name in design.names), mixing)
 
     @property
+    def others(self) -> list[int]:
+        """The places of the priors that are neither normal nor flat."""
+        return [j for j, prior in enumerate(self.priors) if prior.family not in ("Normal", "Flat")]
+
+    @property
     def is_gaussian(self) -> bool:
-        return all(prior.family in ("Normal", "Flat") for prior in self.priors)
+        return not self.others
+
+    @property
+    def parts(self) -> list[str]:
+        """Unless all are Gaussian, each prior is a variable of the PyMC model, and so of the posterior."""
+        return [] if self.is_gaussian else [f"beta_{j}" for j in range(len(self.priors))]
 
     @property
     def means(self) -> np.ndarray:
-        return np.array([prior.arguments.get("mu", 0.0) for prior in self.priors])
+        return np.array([p.arguments["mu"] if p.family == "Normal" else 0.0 for p in self.priors])
 
     @property
     def precisions(self) -> np.ndarray:
-        """Of Gaussian priors; 0 for a flat one."""
-        return np.array([prior.arguments.get("sigma", np.inf) ** -2.0 for prior in self.priors])
+        """Of normal priors; 0 for the rest."""
+        return np.array([p.arguments["sigma"] ** -2.0 if p.family == "Normal" else 0.0 for p in self.priors])
 
 
 def standardizer(design: Design) -> np.ndarray:

@@ -11,7 +11,6 @@ from bayesmap.data.people_design import PeopleDesign
 from bayesmap.models.coefficients import Coefficients
 from bayesmap.models.spec import Draws, Spec
 from bayesmap.progress import Progress
-from bayesmap.sampling.diagnostics import available_cores
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -37,6 +36,9 @@ class IndiCAR(Spec):
     @property
     def has_own_sampler(self) -> bool:  # type: ignore[override]
         return self.coefficients.is_gaussian
+
+    def obstacle(self) -> str | None:
+        return None if self.has_own_sampler else "it needs normal or flat priors on the coefficients"
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
@@ -89,14 +91,12 @@ class IndiCAR(Spec):
         tune: int | None,
         chains: int,
         seed: int,
-        cores: int | None = None,
+        cores: int = 1,
         progress: Progress | None = None,
     ) -> dict[str, np.ndarray]:
-        from bayesmap.models.indicar_sampler import sample
+        from bayesmap.sampling.indicar import sample
 
-        return sample(
-            self, draws, tune, chains, seed, cores or available_cores(), progress or Progress(False)
-        )
+        return sample(self, draws, tune, chains, seed, cores, progress or Progress(False))
 
     def unpack(self, latent: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
         """Name the draws of (b, c), given each area's sum of exposure exp(x @ c)."""

@@ -85,6 +85,7 @@ class Spec:
     def dims(self) -> dict[str, tuple[str, ...]]:
         """Every variable of the posterior, with its dims after chain and draw."""
         scalars = {p.name: () for p in self.parameters if p.name not in self.fixed}
+        scalars |= dict.fromkeys(self.coefficients.parts, ())
         fields = {block.name: block.dims for block in self.blocks}
         return {"beta": ("coefficient",), **scalars, **fields, "relative_risk": self.data.dims}
 
@@ -97,8 +98,6 @@ class Spec:
         """Why the structured sampler cannot take this model, if it cannot."""
         if self.response.family.code is None:
             return f"it does not cover the {self.response.family.name} likelihood"
-        if not self.coefficients.is_gaussian:
-            return "it needs normal or flat priors on the coefficients"
         return None
 
     def build(self) -> "pm.Model":

@@ -52,6 +52,23 @@ class Compiled:
         return self.program.with_data(**{k: v for k, v in swappable_inputs(spec).items() if k in present})
 
 
+class _Reporting:
+    """A program that reports its draws, for the releases of nutpie that take no `progress_callback`."""
+
+    def __init__(self, program: Any, progress: Progress) -> None:
+        self._program, self._progress = program, progress
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._program, name)
+
+    def _make_sampler(self, settings: Any, start: Any, cores: int, silent: Any, *more: Any) -> Any:
+        def report(text: str) -> None:
+            self._progress.reach(int(text))
+
+        shown = type(silent).template_callback(200, "{{ total_finished_draws }}", cores, report)
+        return self._program._make_sampler(settings, start, cores, shown, *more)
+
+
 class Nuts:
     """Runs a compiled program, and takes smaller steps after divergences."""
 
@@ -79,15 +96,14 @@ class Nuts:
 
     def _run(self, draws: int, chains: int, progress: Progress) -> tuple[Arrays, Arrays]:
         progress.stage("Sampling with NUTS", chains * (self.tune + draws))
-        shown: dict[str, Any] = {"progress_bar": progress.enabled}
+        program, shown = self.program, {}
         if "progress_callback" in inspect.signature(nutpie.sample).parameters:
-            shown = {
-                "progress_bar": False,
-                "progress_callback": lambda states: progress.reach(sum(s.finished_draws for s in states)),
-            }
+            shown["progress_callback"] = lambda states: progress.reach(sum(s.finished_draws for s in states))
+        elif progress.enabled:
+            program = _Reporting(program, progress)
         # In its blocking form nutpie turns Ctrl-C into a short trace.
         running = nutpie.sample(
-            self.program,
+            program,
             draws=draws,
             tune=self.tune,
             chains=chains,
@@ -96,6 +112,7 @@ class Nuts:
             target_accept=self.target_accept,
             save_warmup=False,
             blocking=False,
+            progress_bar=False,
             **shown,
         )
         try:

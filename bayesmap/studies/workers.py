@@ -66,7 +66,7 @@ def on_cluster(work: Work, tasks: Sequence[Task], scheduler: Any) -> Finished:
         import distributed
         from dask import delayed
     except ImportError:
-        raise InputError("A scheduler needs Dask. Install it with: pip install 'bayesmap[dask]'") from None
+        raise InputError("A scheduler needs Dask: pip install 'dask[distributed]'.") from None
 
     with ExitStack() as stack:
         client = scheduler

@@ -147,7 +147,7 @@ def coefficient_variable(
     """Add `beta`. With Gaussian priors NUTS sees it as `center + matrix @ free`, by default for a whitened design."""
     coefficients, names = spec.coefficients, spec.design.names
     if not coefficients.is_gaussian:
-        parts = [prior_variable(f"beta_{j}", prior) for j, prior in enumerate(coefficients.priors)]
+        parts = list(map(prior_variable, coefficients.parts, coefficients.priors))
         beta = (np.linalg.inv(coefficients.mixing) * pt.stack(parts)).sum(axis=1)
         return pm.Deterministic("beta", beta, dims="coefficient")
     means, precisions, mixing = coefficients.means, coefficients.precisions, coefficients.mixing

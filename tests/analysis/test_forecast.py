@@ -94,6 +94,32 @@ def test_independent_noise_is_redrawn_and_an_areas_own_walk_goes_on(interaction)
     assert_standard_normal((change[:, 0] - change[:, 1]) / np.sqrt(variance))
 
 
+@pytest.mark.parametrize("interaction", ["III", "IV"])
+def test_a_spatial_interaction_goes_on_with_the_maps_covariance(interaction):
+    fit = dynamic("rw1", interaction)
+    last = np.log(draws(fit, "relative_risk")[..., -1])
+    if interaction == "III":
+        last = last - draws(fit, "interaction")[..., -1]
+    change = np.log(bm.forecast(fit, STEPS).relative_risk[..., -1]) - last
+    # On a chain of areas, an intrinsic field's differences between neighbors are independent.
+    steps = np.diff(change, axis=1) / (NOISE * np.sqrt(1 if interaction == "III" else STEPS))
+    assert_standard_normal(steps)
+    assert_standard_normal(steps.sum(axis=1) / np.sqrt(len(AREAS) - 1))
+    assert_standard_normal(change.mean(axis=1) / (SIGMA * np.sqrt(STEPS)))
+
+
+@pytest.mark.parametrize(("scale", "has_mean"), [(0.05, True), (0.25, False)])
+def test_a_log_laplace_forecast_draws_a_fresh_error(scale, has_mean):
+    priors = {"sigma_time": 1e-4, "sigma_interaction": NOISE, "sigma_error": scale}
+    fit = fitted(area_data(PAST), "log_laplace", quantile=0.2, priors=priors)
+    result = bm.forecast(fit)
+    surface = draws(fit, "beta") + draws(fit, "unstructured")
+    error = stats.laplace_asymmetric(0.5, scale=scale / 0.4).rvs(20_000, random_state=1)
+    total = error + np.random.default_rng(2).normal(0, NOISE, error.size)
+    assert stats.ks_2samp((np.log(result.relative_risk[..., 0]) - surface).ravel(), total).pvalue > 1e-3
+    assert any("no mean" in note for note in result.notes) != has_mean
+
+
 def test_counts_are_poisson_around_the_given_expected_counts():
     result = bm.forecast(dynamic("rw1"), STEPS, future=NEXT.sample(frac=1, random_state=1))
     mean = result.relative_risk * NEXT["expected"].to_numpy().reshape(len(AREAS), STEPS)

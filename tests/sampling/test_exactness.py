@@ -31,6 +31,8 @@ CASES = [
     ("standardized", 3, {"priors": "paper", "spatial": "leroux"}),
     ("bym", None, {"priors": "paper"}),
     ("bym2", None, {"priors": REPLACED}),
+    ("bym2", None, {"priors": {"beta": "StudentT(3, 0.2, 0.3)"}}),
+    ("spacetime", 3, {"priors": {"beta[x]": pm.Logistic.dist(0, 0.1), "beta[Intercept]": "Uniform(-9, 9)"}}),
     ("leroux", None, {"priors": {"lambda": 0.9, "sigma": pm.TruncatedNormal.dist(0.5, 0.4, lower=0.01)}}),
     ("spacetime", 4, {"interaction": "none", "temporal": "rw2"}),
     ("spacetime", 4, {"interaction": "I", "likelihood": "negative_binomial"}),

@@ -132,7 +132,7 @@ def test_draws_that_would_not_fit_in_memory_are_refused(monkeypatch):
         ({"data": DATA.replace(count=np.zeros(10)), "priors": "paper"}, "flat prior"),
         ({"data": DATA.replace(population=None), "likelihood": "binomial"}, "population"),
         ({"data": DATA.replace(population=np.full(10, 2.0)), "likelihood": "binomial"}, "below the count"),
-        ({"priors": {"beta": "StudentT(3, 0, 1)"}, "sampler": "structured"}, "normal or flat"),
+        ({"likelihood": "nbmq", "sampler": "structured"}, "does not cover the nbmq"),
     ],
 )
 def test_bad_requests_are_refused(keywords, words):

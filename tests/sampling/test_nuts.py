@@ -10,6 +10,8 @@ from core_pymc import PLAIN
 import bayesmap as bm
 from bayesmap import posterior
 from bayesmap.data.cells import Censoring
+from bayesmap.progress import Progress
+from bayesmap.sampling.nuts import DEFAULT_TUNE
 from bayesmap.symbolic.origin import origin
 
 
@@ -20,12 +22,15 @@ def messy_data():
     return data.replace(count=count, censoring=Censoring(np.array([6]), np.array([1]), np.zeros((1, 9))))
 
 
-def test_an_edited_model_goes_to_nuts_and_agrees_with_the_structured_sampler(tmp_path):
+def test_an_edited_model_goes_to_nuts_and_agrees_with_the_structured_sampler(tmp_path, monkeypatch):
+    reached = []
+    monkeypatch.setattr(Progress, "reach", lambda self, done: reached.append(done))
     data, priors = messy_data(), {"sigma": pm.HalfNormal.dist(0.5), "mixing": "Beta(2, 2)"}
     with bm.models.bym2(data, "~ x", priors=priors) as model:
         pm.Normal("slope_elsewhere", mu=model["beta"][1], sigma=0.1)
         pm.Deterministic("doubled", 2 * model["relative_risk"], dims="area")
-    edited = bm.sample(model, sampler="auto", seed=1, draws=2000, progress=False)
+    edited = bm.sample(model, sampler="auto", seed=1, draws=2000)
+    assert max(reached) == 4 * (DEFAULT_TUNE + 2000)
     structured = bm.fit(data, "bym2", "~ x", priors=priors, seed=1, draws=4000, progress=False)
 
     record = bm.info(edited)

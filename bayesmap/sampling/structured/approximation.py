@@ -1,4 +1,4 @@
-"""The deterministic start of warm-up: Gaussian stand-ins for the counts, and the hyperparameters' peak.
+"""The deterministic start of warm-up: Gaussian stand-ins for counts and priors, and the hyperparameters' peak.
 
 Both affect the speed only. A poor fit here gives low acceptance rates, never a wrong posterior.
 """
@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from bayesmap.sampling.structured import kernels
+from bayesmap.sampling.structured import kernels, other_priors
 from bayesmap.sampling.structured.chain import Chain
 from bayesmap.sampling.structured.counts import log_likelihood
 from bayesmap.sampling.structured.hyper import EXTRA_VARIANCE, FAMILY_PARAMETER
@@ -53,13 +53,21 @@ class Approximation:
             if not chain.condition(row):
                 raise FloatingPointError
             mean = chain.eta(self.probes[0]).copy()
+            priors_moved = self._refit_priors(chain.points[0].x)
             variance = sum((chain.eta(z) - mean) ** 2 for z in self.probes[1:]) / _PROBES
             variance += chain.conditionals[0].cell[kernels.SPREAD] ** 2
-            moved = float(np.sqrt(np.mean((mean - self.mean) ** 2) / np.mean(variance)))
+            moved = max(float(np.sqrt(np.mean((mean - self.mean) ** 2) / np.mean(variance))), priors_moved)
             self.mean = self.mean + np.clip(mean - self.mean, -2, 1)
             chain.stand_in = 0.3 * chain.stand_in + 0.7 * self._stand_in(variance, row)
             if moved < 0.02:
                 break
+        return moved
+
+    def _refit_priors(self, mean: np.ndarray) -> float:
+        arrays, coefficients, moved = self.chain.arrays, self.hyper.spec.coefficients, 0.0
+        for k, (j, row) in enumerate(zip(coefficients.others, arrays.others.rows, strict=True)):
+            moments = row @ mean[-len(row) :], kernels.spread_of(arrays, self.chain.conditionals[0], row)
+            moved = max(moved, other_priors.refit(arrays.others, k, coefficients.priors[j], *moments))
         return moved
 
     def peak(self) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +97,7 @@ class Approximation:
 
     def _bound(self, points: np.ndarray) -> np.ndarray:
         pair = (self.chain.z, -self.chain.z)
-        return np.array([self.chain.log_weight(row, *pair) for row in self.hyper.rows(points)])
+        return np.array([self.chain.log_weight(row, *pair, smooth=True) for row in self.hyper.rows(points)])
 
     def _differences(self, point: np.ndarray, reach: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The bound, its slope, and minus its Hessian."""

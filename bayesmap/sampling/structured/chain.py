@@ -11,6 +11,8 @@ from bayesmap.sampling.structured.field import Field
 from bayesmap.sampling.structured.hyper import LOG_WEIGHT, Hyper
 from bayesmap.sampling.structured.proposal import Proposal
 
+_TRIES = 20
+
 
 class Run(NamedTuple):
     """Kept draws of the hyperparameters, x and the observed cells' noise; and stats by kept draw."""
@@ -55,21 +57,25 @@ class Chain:
         kernels.place(self.arrays, self.conditionals[0], z, self.points[0])
         return self.points[0].eta
 
-    def log_weight(self, row: np.ndarray, *zs: np.ndarray) -> float:
-        """log G + r, with r averaged over the given values of z."""
+    def log_weight(self, row: np.ndarray, *zs: np.ndarray, smooth: bool = False) -> float:
+        """log G + r, with r averaged over the given values of z. `smooth` leaves the coefficients' priors out of r."""
         if not self.condition(row):
             return -np.inf
-        given = self.conditionals[0]
-        remainder = sum(
-            kernels.evaluate(self.arrays, self.counts, given, z, self.points[0]) for z in zs
-        ) / len(zs)
+        given, arrays = self.conditionals[0], self.arrays
+        if smooth:
+            arrays = arrays._replace(others=arrays.others._replace(table=arrays.others.table[:0]))
+        remainder = sum(kernels.evaluate(arrays, self.counts, given, z, self.points[0]) for z in zs) / len(zs)
         total = row[LOG_WEIGHT] + given.scalars[kernels.LOG_G] + remainder
         return total if np.isfinite(total) else -np.inf
 
     def restart(self, stand_in: np.ndarray, point: np.ndarray) -> bool:
         """Move to the given hyperparameters, and say whether the posterior is positive there."""
-        self.stand_in, self.point = stand_in, point
-        return bool(np.isfinite(self.log_weight(self.hyper.rows(point[None])[0], self.z)))
+        self.stand_in, self.point, row = stand_in, point, self.hyper.rows(point[None])[0]
+        for _ in range(_TRIES if len(self.arrays.others.rows) else 0):  # z may lie outside a prior's bounds
+            if np.isfinite(self.log_weight(row, self.z)):
+                break
+            self.z = self.rng.standard_normal(len(self.z))
+        return bool(np.isfinite(self.log_weight(row, self.z)))
 
     def run(self, proposal: Proposal, draws: int, thin: int = 1, gain: float = 0.0) -> Run:
         """Make `draws * thin` iterations. With `gain` > 0 this is warm-up: it adapts, and keeps no field."""

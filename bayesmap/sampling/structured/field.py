@@ -10,6 +10,7 @@ from bayesmap.linalg.kernels import Pattern
 from bayesmap.models.coefficients import standardizer
 from bayesmap.models.spec import Spec
 from bayesmap.sampling.structured.hyper import Hyper
+from bayesmap.sampling.structured.other_priors import OtherPriors, vague
 
 # Added to an intrinsic block's precision so that P is definite, and taken out again in the remainder.
 RIDGE = 1e-4
@@ -29,6 +30,7 @@ class Arrays(NamedTuple):
     loading: np.ndarray  # the same shape, or empty if all are 1
     pair_place: np.ndarray  # (pair of indexed blocks, cell): where the cell's weight goes in P
     dense: np.ndarray  # (column, cell)
+    others: OtherPriors
 
 
 class Field:
@@ -84,7 +86,7 @@ class Field:
     def _lay_out(
         self, parts: list[sparse.coo_array], ridge: np.ndarray, shift: np.ndarray, pair_place: np.ndarray
     ) -> Arrays:
-        order, place = self.analysis.order, self.analysis.place
+        order, place, coefficients = self.analysis.order, self.analysis.place, self.spec.coefficients
         constraints = [np.zeros((0, self.size))]
         for block, start in zip(self.blocks, self.starts, strict=False):
             padding = (start, self.size - start - block.structure.size)
@@ -102,14 +104,18 @@ class Field:
             loading=np.ascontiguousarray(loading),
             pair_place=np.ascontiguousarray(pair_place, dtype=np.uint32),
             dense=np.ascontiguousarray(self._dense[:, self.cells]),
+            others=vague(coefficients.mixing[coefficients.others] @ self.to_beta),
         )
 
     def intercept(self) -> tuple[np.ndarray, np.ndarray]:
-        """The change of x that adds 1 to every predictor, and the prior precision times it; or else zeros."""
+        """The change of x that adds 1 to every predictor, and the prior precision times it.
+
+        Both are zeros if there is no such change, or if it meets a prior that is not normal.
+        """
         design, coefficients = self.spec.design.matrix @ self.to_beta, self.spec.coefficients
         own, mixing = np.linalg.lstsq(design, np.ones(len(design)))[0], coefficients.mixing @ self.to_beta
         change, pull = np.zeros((2, self.size))
-        if np.abs(design @ own - 1).max() < 1e-12:
+        if np.abs(np.append(design @ own - 1, self.arrays.others.rows @ own)).max() < 1e-12:
             change[self.starts[-1] :] = own
             pull[self.starts[-1] :] = mixing.T @ (coefficients.precisions * (mixing @ own))
         return change[self.analysis.order], pull[self.analysis.order]
@@ -118,6 +124,8 @@ class Field:
         """From draws of x in the factor's order, and of every cell's noise, give the blocks, beta and eta."""
         x = x.take(self.analysis.place, axis=1)
         named = {"beta": x[:, self.starts[-1] :] @ self.to_beta.T}
+        coefficients = self.spec.coefficients
+        named |= zip(coefficients.parts, coefficients.mixing @ named["beta"].T, strict=False)
         for block, start, stop in zip(self.blocks, self.starts, self.starts[1:], strict=False):
             named[block.name] = x[:, start:stop]
         eta = np.einsum("dj,jc->dc", x[:, -len(self._dense) :], self._dense)

@@ -13,6 +13,7 @@ import numpy as np
 
 from bayesmap.linalg.kernels import factorize, kernel, multiply_upper, solve_lower, solve_upper, u
 from bayesmap.linalg.vectors import add, copy, dot, project
+from bayesmap.sampling.structured import other_priors
 from bayesmap.sampling.structured.counts import Counts, constant, log_likelihood
 from bayesmap.sampling.structured.field import Arrays
 from bayesmap.sampling.structured.hyper import (
@@ -66,6 +67,16 @@ def _pull_back(field: Arrays, given: Conditional, on_cells: np.ndarray, out: np.
 
 
 @kernel
+def spread_of(field: Arrays, given: Conditional, row: np.ndarray) -> float:
+    """The stand-in model's sd of a row times the end of x."""
+    whole = np.zeros(len(given.center))
+    copy(whole[-len(row) :], row)
+    solve_lower(field.pattern.start, field.pattern.rows, given.factor, whole)
+    project(given.basis, whole)
+    return math.sqrt(dot(whole, whole))
+
+
+@kernel
 def _assemble(
     field: Arrays, row: np.ndarray, weight: np.ndarray, values: np.ndarray, scratch: np.ndarray
 ) -> None:
@@ -95,6 +106,12 @@ def _assemble(
                 values[start[u(index[q, i]) + u(1)] - from_end] += entry
         for other in range(j + 1):
             values[start[size - columns + other + 1] - from_end] += dot(dense[other], scratch)
+    rows, width = field.others.rows, field.others.rows.shape[1]
+    for k in range(len(rows)):
+        for j in range(width):
+            for other in range(j + 1):
+                entry = field.others.stand_in[k, WEIGHT] * rows[k, j] * rows[k, other]
+                values[start[size - width + other + 1] - u(width - j)] += entry
 
 
 @kernel
@@ -140,6 +157,8 @@ def condition(
     for i in range(u(cells)):
         on_cells[i] = cell[SHIFT, i] - cell[WEIGHT, i] * cell[OFFSET, i]
     copy(given.center, field.prior_shift)
+    for k, prior_row in enumerate(field.others.rows):
+        add(given.center[-len(prior_row) :], field.others.stand_in[k, SHIFT], prior_row)
     _pull_back(field, given, on_cells, given.center)
     log_g += 0.5 * dot(given.center, given.center) + constant(counts, row[FAMILY_PARAMETER])
     given.scalars[LOG_G], given.scalars[PARAMETER] = log_g, row[FAMILY_PARAMETER]
@@ -196,6 +215,7 @@ def evaluate(field: Arrays, counts: Counts, given: Conditional, z: np.ndarray, a
         slope[i] -= cell[SHIFT, i] - pull
     for i in range(u(len(x))):
         remainder += 0.5 * ridge[i] * x[i] * x[i]
+    remainder += other_priors.remainder(field.others, x, x[:0])
     at.remainder[0] = remainder
     return remainder
 
@@ -210,6 +230,7 @@ def _kick(
     for i in range(u(cells)):
         on_cells[i] = cell[KEPT, i] * slope[i]
     force[:] = 0.0
+    other_priors.remainder(field.others, at.x, force)
     _pull_back(field, given, on_cells, force)
     add(momentum, time, force)
     for i in range(u(len(momentum) - size)):
@@ -229,7 +250,10 @@ def _move_field(
     rng: np.random.Generator,
     work: np.ndarray,
 ) -> tuple[bool, float]:
-    """Hamiltonian Monte Carlo that rotates the Gaussian part exactly. An accepted point is left in `trial`."""
+    """Hamiltonian Monte Carlo that rotates the Gaussian part exactly. An accepted point is left in `trial`.
+
+    Return whether it was accepted, and its chance, which is NaN if it crossed the bound of a coefficient's prior.
+    """
     moved, momentum = work[-2 * len(z) : -len(z)], work[-len(z) :]
     for i in range(u(len(z))):
         moved[i], momentum[i] = z[i], rng.standard_normal()
@@ -241,7 +265,7 @@ def _move_field(
         for i in range(u(len(z))):
             moved[i], momentum[i] = cos * moved[i] + sin * momentum[i], cos * momentum[i] - sin * moved[i]
         if not np.isfinite(evaluate(field, counts, given, moved, trial)):
-            return False, 0.0
+            return False, np.nan if other_priors.remainder(field.others, trial.x, z[:0]) == -np.inf else 0.0
         _kick(field, given, trial, time if step < steps - 1 else time / 2, momentum, work)
     gain -= 0.5 * (dot(moved, moved) + dot(momentum, momentum)) - trial.remainder[0]
     chance = math.exp(min(gain, 0.0)) if np.isfinite(gain) else 0.0
@@ -307,7 +331,10 @@ def advance(
                 field, counts, conditionals[given], z, points[at], points[1 - at], count, turn, rng, work
             )
             at = 1 - at if accepted else at
-            steps = min(max(steps * math.exp(gain * (TARGET_ACCEPT - chance)), 1.0), MOST_STEPS)
+            if np.isnan(chance):  # Shorter steps would not have helped.
+                chance = 0.0
+            else:
+                steps = min(max(steps * math.exp(gain * (TARGET_ACCEPT - chance)), 1.0), MOST_STEPS)
         stats = out_stats[iteration]
         stats[0], stats[1], stats[2], stats[3] = current, taken, chance, count
         if len(out_x) and (iteration + 1) % thin == 0:

@@ -13,7 +13,7 @@ from bayesmap.likelihoods import laplace
 from bayesmap.models.quantile import QuantileSpec
 from bayesmap.models.spec import Spec
 from bayesmap.priors import Prior
-from bayesmap.sampling.structured import quantile_kernels
+from bayesmap.sampling.structured import quantile_kernels, tables
 from bayesmap.sampling.structured.chain import Chain, Run
 from bayesmap.sampling.structured.counts import Counts
 from bayesmap.sampling.structured.field import Field
@@ -142,9 +142,8 @@ def _reads(block: Block) -> set[str]:
 def _tabulate(name: str, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
     """The bounds of a scale's log, and its log density between them, for the kernel to interpolate."""
     bounds = np.log(np.clip(prior.support, *_SCALES))
-    logs = bounds[0] + (np.arange(_NODES) + 0.5) / _NODES * (bounds[1] - bounds[0])
-    with np.errstate(all="ignore"):
-        table = np.maximum(prior._log_density(np.exp(logs)) + logs, -1e300)
-    if np.isnan(table).any() or (prior.support[0] < _SCALES[0] and table[0] - table.max() > _NEGLIGIBLE):
+    logs = tables.nodes(bounds, _NODES)
+    table = tables.log_densities(prior, np.exp(logs)) + logs
+    if prior.support[0] < _SCALES[0] and table[0] - table.max() > _NEGLIGIBLE:
         raise Unsuitable(f"the prior of {name} has weight below {_SCALES[0]:g}")
     return bounds, table

@@ -19,6 +19,7 @@ from bayesmap.sampling.structured.counts import Counts
 from bayesmap.sampling.structured.field import Arrays
 from bayesmap.sampling.structured.hyper import NOISE_VARIANCE
 from bayesmap.sampling.structured.kernels import LOG_G, STATS, Conditional, Point
+from bayesmap.sampling.structured.tables import look_up
 
 TOTAL, SHARE = range(2)  # the two axes along which the scales move
 _AT_FIXED_RISKS = (SHARE, TOTAL, SHARE)
@@ -33,7 +34,7 @@ class Mixture(NamedTuple):
     scales: np.ndarray
     free: np.ndarray
     bounds: np.ndarray  # (scale, side), of its log
-    log_prior: np.ndarray  # (scale, node): its log's density at the middles of even steps between the bounds
+    log_prior: np.ndarray  # (scale, node): a table of its log's density
     weights: np.ndarray
     step: np.ndarray  # (at fixed z or at fixed risks, axis)
     intercept: np.ndarray  # the change of x that adds 1 to every predictor, or zeros if there is none
@@ -52,17 +53,10 @@ def set_error(level: float, scales: np.ndarray, weights: np.ndarray, error: np.n
 @kernel
 def log_prior(mixture: Mixture, scales: np.ndarray) -> float:
     """The density of the free scales' logs, up to a constant."""
-    total, nodes = 0.0, mixture.log_prior.shape[1]
+    total = 0.0
     for k in range(2):
         if mixture.free[k]:
-            share = (math.log(scales[k]) - mixture.bounds[k, 0]) / (
-                mixture.bounds[k, 1] - mixture.bounds[k, 0]
-            )
-            if not 0 < share < 1:
-                return -np.inf
-            place = share * nodes - 0.5
-            j = min(max(int(place), 0), nodes - 2)
-            total += (j + 1 - place) * mixture.log_prior[k, j] + (place - j) * mixture.log_prior[k, j + 1]
+            total += look_up(mixture.log_prior[k], mixture.bounds[k], math.log(scales[k]))[0]
     return total
 
 
