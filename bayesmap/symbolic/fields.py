@@ -83,8 +83,9 @@ class Guided(Transform):
     def _moments(self, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         first, second, weight, residual = inputs[-4:]
         mean, variance = self.prior_moments(first, second)
-        kept = 1 / (1 + weight * variance)
-        return mean + (1 - kept) * (residual - mean), pt.sqrt(variance * kept)
+        # Not 1 - kept: its rounding, over a tiny variance, would trap a chain that warm-up threw there.
+        narrowed = variance / (1 + weight * variance)
+        return mean + weight * narrowed * (residual - mean), pt.sqrt(narrowed)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         mean, spread = self._moments(inputs)

@@ -149,6 +149,18 @@ def test_the_dynamic_generative_series_is_the_papers_recursion():
 BIG = graph_of(312, np.vstack([lattice_edges(17, 18), [(307, 308), (308, 309), (310, 311)]]))
 
 
+def random_point(model, rng):
+    """In the coordinates that NUTS moves in."""
+    start = pm.initial_point.make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies={},
+        return_transformed=True,
+    )
+    shapes = [value.shape for value in pm.draw(start, mode=PLAIN)]
+    return {v.name: rng.normal(0, 0.5, shape) for v, shape in zip(model.value_vars, shapes, strict=True)}
+
+
 @pytest.mark.parametrize(
     ("data", "name", "options"),
     [
@@ -164,14 +176,7 @@ BIG = graph_of(312, np.vstack([lattice_edges(17, 18), [(307, 308), (308, 309), (
 def test_the_transforms_that_nuts_uses_keep_the_constraints_and_have_the_right_jacobian(data, name, options):
     spec, rng = make_spec(data, name, "~ x", **options), np.random.default_rng(7)
     model = spec.build()
-    start = pm.initial_point.make_initial_point_expression(
-        free_rvs=model.free_RVs,
-        rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies={},
-        return_transformed=True,
-    )
-    shapes = [value.shape for value in pm.draw(start, mode=PLAIN)]
-    point = {v.name: rng.normal(0, 0.5, shape) for v, shape in zip(model.value_vars, shapes, strict=True)}
+    point = random_point(model, rng)
     constraints = {block.name: block.structure.constraints for block in spec.blocks}
     for variable in (v for v in model.free_RVs if v.ndim and model.rvs_to_transforms[v] is not None):
         free = model.rvs_to_values[variable].name
@@ -183,3 +188,12 @@ def test_the_transforms_that_nuts_uses_keep_the_constraints_and_have_the_right_j
         if variable.name in constraints:
             assert len(units) == here.size - constraints[variable.name].shape[0]
             np.testing.assert_allclose(constraints[variable.name] @ slopes.T, 0, atol=1e-9)
+
+
+def test_nuts_sees_the_right_gradient_where_the_noise_vanishes():
+    """Warm-up can throw a chain there, and a gradient lost to rounding would keep it there."""
+    model, rng = bm.models.spacetime(cells_on(GRAPH, 4)), np.random.default_rng(8)
+    point = random_point(model, rng)
+    gradient = point_function(model, model.dlogp())
+    small, tiny = (gradient(point | {"sigma_interaction_log__": np.array(log)}) for log in (-16.0, -37.0))
+    np.testing.assert_allclose(tiny, small, atol=1e-3)
