@@ -21,8 +21,8 @@ class Sampler(Protocol):
     def fill(self, store: Store, progress: Progress) -> None:
         """Fill the store from `store.filled` on, keeping one draw in `store.thin`."""
 
-    def retune(self) -> bool:
-        """Change settings after divergences, and say whether that was possible."""
+    def retune(self, store: Store) -> str | None:
+        """After draws that failed, change settings if starting again would help, and say what it will have."""
 
 
 def fill_by_runs(store: Store, run: Callable[[int], tuple[Arrays, Arrays]]) -> None:
@@ -67,5 +67,5 @@ class OwnSampler:
 
         fill_by_runs(store, run)
 
-    def retune(self) -> bool:
-        return False
+    def retune(self, store: Store) -> str | None:
+        return None

@@ -89,10 +89,10 @@ class Nuts:
     def fill(self, store: Store, progress: Progress) -> None:
         fill_by_runs(store, lambda draws: self._run(draws, store.chains, progress))
 
-    def retune(self) -> bool:
-        higher = [rate for rate in _CAUTIOUS if rate > self.target_accept]
+    def retune(self, store: Store) -> str | None:
+        higher = [rate for rate in _CAUTIOUS if rate > self.target_accept and store.divergences]
         self.target_accept = min(higher, default=self.target_accept)
-        return bool(higher)
+        return "smaller steps" if higher else None
 
     def _run(self, draws: int, chains: int, progress: Progress) -> tuple[Arrays, Arrays]:
         progress.stage("Sampling with NUTS", chains * (self.tune + draws))

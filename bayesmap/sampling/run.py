@@ -252,9 +252,9 @@ def _converge(
         judging += time.perf_counter() - began
         if verdict.converged or store.chains < 2:
             return verdict, judging
-        if store.divergences and cap > store.draws and sampler.retune():
+        if cap > store.draws and (change := sampler.retune(store)):
             store.clear()
-            progress.say(f"Starting again with smaller steps: {verdict.problems[-1]}.")
+            progress.say(f"Starting again with {change}: {verdict.problems[-1]}.")
         elif 2 * store.thin * store.draws <= cap and not store.divergences:
             store.halve()
             progress.say(f"Sampling on: {'; '.join(verdict.problems)}.")

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -10,9 +11,11 @@ from scipy import stats
 import bayesmap as bm
 from bayesmap import posterior
 from bayesmap.data.cells import Censoring
+from bayesmap.models.registry import make_spec
 from bayesmap.sampling import store
 from bayesmap.sampling.structured import kernels, sampler
 from bayesmap.sampling.structured.proposal import Proposal
+from bayesmap.sampling.structured.sampler import Structured, Unsuitable, _affordable_field
 
 DATA = cells_on(awkward_graph())
 
@@ -77,6 +80,25 @@ def test_sampling_goes_on_until_it_converges_and_stops_at_the_cap():
     for table in (bm.risks, bm.exceedance, bm.parameters, bm.predict_counts):
         with pytest.warns(bm.ConvergenceWarning):
             assert table(capped).attrs["converged"] is False
+
+
+def test_chains_that_stick_start_again_with_a_better_proposal(monkeypatch, capsys):
+    warm_up = Structured._warm_up
+
+    def spoiled(self, *arguments):
+        warm_up(self, *arguments)
+        self.proposal = Proposal.around(self.proposal.center, 0.003 * np.eye(2))
+
+    monkeypatch.setattr(Structured, "_warm_up", spoiled)
+    assert bm.verdict(fit(progress=True)).converged
+    assert "Starting again with a better proposal" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("periods", "side", "suits"), [(6, 5, True), (3, 20, False)])
+def test_an_interaction_with_many_constraints_is_left_to_nuts(periods, side, suits):
+    spec = make_spec(cells_on(lattice(side, side), periods), "spacetime", interaction="II")
+    with nullcontext() if suits else pytest.raises(Unsuitable, match="slower than NUTS"):
+        assert _affordable_field(spec, optional=True).size > spec.data.n_cells
 
 
 def test_a_failed_warm_up_is_seen_and_falls_back_to_nuts(monkeypatch, capsys):

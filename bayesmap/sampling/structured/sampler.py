@@ -20,9 +20,12 @@ from bayesmap.sampling.structured.proposal import Proposal
 Result = TypeVar("Result")
 _BATCH_VALUES = 600_000  # cells times iterations in one call of the kernel: about a fifth of a second
 _MOST_CONSTRAINT_VALUES = 5e7
-_COSTLY_FLOPS_PER_CELL = 8e4  # past this, a factorization loses to NUTS; see docs/performance.md
+_COSTLY_FLOPS_PER_CELL = (
+    8e4  # past this, a factorization with its constraints loses to NUTS; see docs/performance.md
+)
 _ROUNDS = ((0.15, 0.4, 1), (0.3, 0.15, 2), (0.55, 0.05, 4))  # share of warm-up, adaptation gain, components
-_POOR_ACCEPT = 0.25
+_POOR_ACCEPT, _SMALL_WORK, _MOST_COMPONENTS = 0.25, 1500, 8
+_LONGEST_STAY, _MOST_RETUNINGS = 60, 2  # iterations at one value of the hyperparameters; restarts
 
 
 class Unsuitable(Exception):
@@ -53,19 +56,32 @@ class Structured:
         self.hyper = self.chains[0].hyper
         work = spec.data.n_cells + self.field.analysis.flops / 500
         self._batch = int(np.clip(_BATCH_VALUES // work, 4, 1000))
-        tune = tune or 100 + 60 * self.field.hyper.size
+        # A small map leaves its hyperparameters' posterior far from normal, and can afford to learn it.
+        size = self.field.hyper.size
+        tune = tune or 100 + 60 * size + (25 * size**2 if work < _SMALL_WORK else 0)
+        self._visited: list[list[np.ndarray]] = []  # each chain's hyperparameters in the last `fill`
+        self._retunings = 0
         try:
             with np.errstate(all="ignore"):
                 self._warm_up(Approximation(Chain(self.field, counts, spare)), tune, progress)
         except (FloatingPointError, np.linalg.LinAlgError):
             raise Unsuitable("its warm-up found no stable approximation") from None
 
-    def retune(self) -> bool:
-        return False
+    def retune(self, store: Store) -> str | None:
+        """If a chain stuck where the proposal is thin, fit the proposal to all that the chains have seen."""
+        if not self.hyper.size or self._retunings == _MOST_RETUNINGS:
+            return None
+        visited = [np.concatenate(runs) for runs in self._visited]
+        repeats = max(np.unique(points, axis=0, return_counts=True)[1].max() for points in visited) - 1
+        if repeats * store.thin < _LONGEST_STAY:
+            return None
+        self.proposal = self.proposal.refitted(np.concatenate(visited), _MOST_COMPONENTS)
+        self._retunings += 1
+        return "a better proposal"
 
     def fill(self, store: Store, progress: Progress) -> None:
         progress.stage("Sampling", (store.draws - store.filled) * len(self.chains))
-        batch = max(1, self._batch // store.thin)
+        batch, self._visited = max(1, self._batch // store.thin), [[] for _ in self.chains]
 
         def sample(number: int, chain: Chain) -> None:
             for start in range(store.filled, store.draws, batch):
@@ -78,6 +94,7 @@ class Structured:
                     "n_steps": run.steps,
                 }
                 stats["diverging"] = np.zeros(len(run.x), dtype=bool)
+                self._visited[number].append(run.points)
                 store.put(number, start, self.variables(run, chain.rng), stats)
                 progress.advance(len(run.x))
 
@@ -139,17 +156,21 @@ class Structured:
                     chain.local_scale = 0.5
                 rounds[2:2] = [(0.5, 0.2, 1), (0.5, 0.1, 2)]
                 progress.stage("Warming up further", 1.55 * tune * len(self.chains))
+            rates = np.maximum(run.hyper_accept, [chain.local_accept for chain in self.chains])
+            moving = rates.min() if self.hyper.size else 1.0
+            if done == len(rounds) and moving < 0.1 and components < _MOST_COMPONENTS:
+                # A chain found a corner that the proposal had missed, and now covers.
+                rounds.append((share, gain, _MOST_COMPONENTS))
+                progress.stage("Warming up further", share * tune * len(self.chains))
             if done < len(rounds):
                 approximation.refit(self._middle(run), 6)
                 if not all(chain.restart(approximation.chain.stand_in, chain.point) for chain in self.chains):
                     raise FloatingPointError
 
-        field_accept = run.field_accept
-        moving = np.maximum(run.hyper_accept, [chain.local_accept for chain in self.chains])
-        if field_accept.min() < 0.4 or (self.hyper.size and moving.min() < 0.04):
+        if (field_accept := run.field_accept.min()) < 0.4 or moving < 0.04:
             raise Unsuitable(
-                f"its warm-up failed, with a chain that accepted {field_accept.min():.0%} of the field's moves "
-                f"and one that accepted {moving.min():.0%} of the hyperparameters'"
+                f"its warm-up failed, with a chain that accepted {field_accept:.0%} of the field's moves "
+                f"and one that accepted {moving:.0%} of the hyperparameters'"
             )
         steps = min(float(np.mean([chain.steps for chain in self.chains])), kernels.MOST_STEPS)
         for chain in self.chains:
@@ -184,7 +205,8 @@ def _affordable_field(spec: Spec, optional: bool) -> Field:
     held = sum(block.structure.size - block.structure.rank for block in spec.blocks)
     size = sum(block.structure.size for block in spec.blocks if not block.is_cell_noise(spec.data))
     budget = _COSTLY_FLOPS_PER_CELL * spec.data.n_cells if optional else np.inf
-    if held * size > _MOST_CONSTRAINT_VALUES or 2 * held**2 * size > budget:
+    budget -= 2 * held**2 * size
+    if held * size > _MOST_CONSTRAINT_VALUES or budget < 0:
         raise Unsuitable(f"the model's {held:,} constraints make it slower than NUTS")
     field = Field(spec)
     if any(len(block.dims) == 2 for block in field.blocks) and field.analysis.flops > budget:
