@@ -69,6 +69,13 @@ def test_the_proposal_draws_from_its_own_density():
     )
 
 
+def test_a_stuck_chain_does_not_take_the_proposal_over():
+    rng = np.random.default_rng(4)
+    points = np.vstack([rng.normal(0, 0.3, (300, 2)), np.tile([0.0, -4.0], (340, 1))])
+    draws = Proposal.around(np.zeros(2), 0.1 * np.eye(2)).refitted(points, 1).draw(2000, rng)
+    assert np.mean(np.abs(draws[:, 1]) < 0.6) > 0.5
+
+
 def test_sampling_goes_on_until_it_converges_and_stops_at_the_cap():
     longer = fit(draws=150, max_draws=20_000)
     assert bm.verdict(longer).converged

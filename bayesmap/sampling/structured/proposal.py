@@ -26,7 +26,9 @@ class Proposal:
         return cls(mean, _Mixture.around(0 * mean, covariance * np.outer(slope, slope)))
 
     def refitted(self, points: np.ndarray, most: int) -> "Proposal":
-        """Fit up to `most` components to a chain's draws."""
+        """Fit up to `most` components to a chain's draws. A stuck chain's point counts for only so many of them."""
+        distinct, repeats = np.unique(points, axis=0, return_counts=True)
+        points = distinct.repeat(np.minimum(repeats, math.isqrt(len(points))), axis=0)
         center = np.median(points, axis=0)
         return Proposal(center, self._mixture.refitted(_squeezed(points - center), most))
 
