@@ -43,7 +43,9 @@ class Chain:
         self.local_scale = 0.0  # of a random-walk move on the hyperparameters; 0 while there is none
         self.local_accept = 0.0
         shapes = [self.arrays.pattern.rows.shape, self.arrays.constraints.shape, (size,), (5, cells), (2,)]
-        self.conditionals = tuple(kernels.Conditional(*map(np.zeros, shapes), self.error) for _ in range(2))
+        self.conditionals = tuple(
+            kernels.Conditional._make([*map(np.zeros, shapes), self.error]) for _ in range(2)
+        )
         self.points = tuple(kernels.Point(*map(np.zeros, (size, cells, cells, cells, 1))) for _ in range(2))
         self.work = np.zeros(2 * (size + cells + len(self.z)))
 

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -75,7 +75,11 @@ class StructuredQuantile(Structured):
             bounds[place], log_prior[place] = _tabulate(name, self.spec.priors[name])
         intercept, pull = self.field.intercept()
         free = np.isin([0, 1], list(self._scales))
-        return {"level": self.spec.level, "free": free, "bounds": bounds, "log_prior": log_prior} | {
+        return {
+            "level": self.spec.level,
+            "free": free,
+            "bounds": bounds,
+            "log_prior": log_prior,
             "intercept": intercept,
             "intercept_pull": pull,
         }
@@ -88,7 +92,7 @@ class StructuredQuantile(Structured):
 
         noise = Block("cell_effect", spec.data.dims, Independent(spec.data.n_cells), scale)
         shared = {each.name: getattr(spec, each.name) for each in fields(Spec)}
-        return Spec(**shared | {"terms": (*spec.terms, Term((), (noise,)))})
+        return replace(Spec(**shared), terms=(*spec.terms, Term((), (noise,))))
 
     def _chain(self, counts: Counts, rng: np.random.Generator) -> Chain:
         noise = None if 0 in self._scales else self.spec.noise

@@ -36,6 +36,7 @@ class Structured:
     """Making one warms it up. It raises `Unsuitable` if that fails or, when `optional`, if NUTS would be faster."""
 
     name = "structured"
+    proposal: Proposal
 
     def __init__(
         self,
