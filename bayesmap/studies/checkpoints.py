@@ -17,12 +17,13 @@ from bayesmap.studies.replicates import Outcome, Scored, Task, simulate
 
 FORMAT = 1
 SETTINGS = "study.json"
+_VERSION = "the version of bayesmap"
 
 
 def settings_of(design: Design, seed: int) -> dict[str, Any]:
     """Whatever a replicate's result depends on. A scenario is also known by the first data that it makes."""
     settings = {
-        "the version of bayesmap": __version__,
+        _VERSION: __version__,
         "seed": seed,
         "level": float(design.level),
         "threshold": float(design.threshold),
@@ -39,15 +40,24 @@ def settings_of(design: Design, seed: int) -> dict[str, Any]:
 
 
 class Checkpoints:
-    """Opens a folder for a study, and refuses one that holds a study with other settings."""
+    """Opens a folder for a study, and refuses one that holds a study with other settings.
+
+    A study that another version of bayesmap began goes on, and `notes` says so.
+    """
 
     def __init__(self, folder: PathLike, settings: dict[str, Any]) -> None:
-        self.folder = Path(folder)
+        self.folder, self.notes = Path(folder), list[str]()
         path = self.folder / SETTINGS
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"A study needs a folder, and {self.folder} is a file.")
         if path.exists():
             stored = self._stored(path)
+            if (began := stored.get(_VERSION)) != __version__:
+                self.notes.append(
+                    f"This study was begun with bayesmap {began}, and this is {__version__}. Its saved "
+                    "replicates are used as they are. To run them all again, choose another folder."
+                )
+                settings = settings | {_VERSION: began}
             # Scenarios are independent of one another, so some may be added or left out.
             names = [
                 n

@@ -70,15 +70,19 @@ def _parts(value: Any, describe: Any) -> Any:
 def _function(function: FunctionType) -> Any:
     """The package's functions go by name. Others go by their code, and by what they read from around them."""
     enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
-    if (function.__module__ or "").startswith("bayesmap."):
+    if _is_ours(function):
         return [function.__module__, function.__qualname__, enclosed]
     read = {
         name: function.__globals__[name] for name in _names(function.__code__) & function.__globals__.keys()
     }
     for name, item in read.items():
-        if isinstance(item, FunctionType) and item.__module__ != function.__module__:
+        if isinstance(item, FunctionType) and item.__module__ != function.__module__ and not _is_ours(item):
             read[name] = [item.__qualname__, item.__code__]
     return [function.__code__, function.__defaults__, function.__kwdefaults__, enclosed, read]
+
+
+def _is_ours(function: FunctionType) -> bool:
+    return (function.__module__ or "").startswith("bayesmap.")
 
 
 def _names(code: CodeType) -> set[str]:

@@ -4,7 +4,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -38,7 +38,7 @@ class Results:
     problems
         Each failed or unconverged estimate: `scenario`, `replicate`, `estimator`, `status`, `message`.
     notes
-        The design's notes, and a count of the problems.
+        The design's notes, a count of the problems, and whether another version saved some replicates.
     """
 
     table: pd.DataFrame
@@ -122,7 +122,8 @@ def run(
                 failures=dict.fromkeys(design.estimators, "Its worker kept dying.")
             )
             shown.advance(1)
-    return _gather(design, {task: outcomes[task] for task in tasks})
+    results = _gather(design, {task: outcomes[task] for task in tasks})
+    return replace(results, notes=(*results.notes, *saved.notes)) if saved else results
 
 
 def _gather(design: Design, outcomes: Mapping[Task, Outcome]) -> Results:

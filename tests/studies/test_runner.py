@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -17,7 +18,8 @@ from study_designs import design, simulate
 
 import bayesmap as bm
 from bayesmap.classical import smr
-from bayesmap.studies import Bayesian, Design, run
+from bayesmap.studies import Bayesian, Design, paper_design, run
+from bayesmap.studies.fingerprint import digest
 
 TESTS = str(Path(study_designs.__file__).parent)
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmap.errors.ConvergenceWarning")
@@ -147,6 +149,30 @@ def test_a_changed_prior_or_global_is_refused(tmp_path):
     space["FACTOR"] = 2.0
     with pytest.raises(bm.InputError, match="'estimator a' changed"):
         run(small(a=space["mine"], b=Bayesian("iid", draws=10)), **options)
+
+
+def test_a_users_function_stays_the_same_when_the_packages_code_changes(monkeypatch):
+    space = {"smr": smr, "__name__": "notebook"}
+    exec("def mine(data): return smr(data)", space)
+    before = digest(space["mine"])
+    monkeypatch.setattr(smr, "__code__", (lambda data: None).__code__)
+    assert digest(space["mine"]) == before
+
+
+@pytest.mark.filterwarnings("ignore::bayesmap.ConvergenceWarning")
+def test_a_later_release_resumes_a_study_of_format_1(tmp_path, monkeypatch):
+    """The folder is frozen: one replicate of this design. Never write it again."""
+    paper = paper_design("huque").only(scenarios=["n=5000 lambda=0.5"])
+    frozen = replace(paper, estimators={**paper.estimators, "iid": Bayesian("iid", draws=20)})
+    folder = shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "study")
+    monkeypatch.setattr("bayesmap.studies.checkpoints.__version__", "99.0")
+    with monkeypatch.context() as patch:
+        patch.setattr("bayesmap.studies.runner.run_replicate", lambda *task: pytest.fail("It ran again."))
+        saved = run(frozen, replicates=1, workers=1, folder=folder)
+    assert saved.wide("mean").xs("beta[sex]", level="quantity")["mean"].item() == pytest.approx(-2, abs=0.15)
+    longer = run(frozen, replicates=2, workers=1, folder=folder)
+    assert longer.table["replicates"].max() == 2
+    assert all("begun with bayesmap 0.1.0" in results.notes[-1] for results in (saved, longer))
 
 
 @pytest.mark.parametrize(
