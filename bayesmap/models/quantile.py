@@ -11,7 +11,7 @@ from bayesmap.likelihoods import laplace
 from bayesmap.likelihoods.registry import Likelihood
 from bayesmap.models.assembly import Priors, assemble, is_scaled, require_cells
 from bayesmap.models.spatial import documented
-from bayesmap.models.spec import Spec
+from bayesmap.models.spec import Draws, Spec
 from bayesmap.priors import Prior
 from bayesmap.terms.base import VAGUE_SCALE_PRIOR, Block, Parameter, Term, Values
 from bayesmap.terms.spatial import spatial_term
@@ -52,6 +52,17 @@ class QuantileSpec(Spec):
 
     def noise_sd(self, values: Values) -> Any:
         return 0.0 if self.noise is None else self.noise.scale(values)
+
+    def remarks(self, draws: Draws) -> list[str]:
+        values = self.values(draws)
+        noise, error = self.noise_sd(values) ** 2, laplace.moments(self.level, values["sigma_error"])[1]
+        if self.level == 0.5 or (share := np.mean(noise / (noise + error))) < 0.5:
+            return []
+        remedy = "interaction 'none'" if self.data.n_periods > 1 else "spatial 'icar'"
+        return [
+            f"{share:.0%} of the cells' own variation went into their Gaussian effects, which are part of the surface. "
+            f"So quantile_risk stays close to each cell's own risk. For a quantile of all of it, use {remedy}."
+        ]
 
     def cell_effect_log_density(self, effect: np.ndarray, values: Values) -> np.ndarray:
         """The prior density of `cell_effect`, elementwise."""

@@ -120,6 +120,10 @@ class Spec:
         """Further plain data for the fit's record."""
         return {}
 
+    def remarks(self, draws: Draws) -> list[str]:
+        """Notes for the fit that depend on its draws."""
+        return []
+
     @cached_property
     def reference_rate(self) -> np.ndarray:
         """The rate in each cell at which its relative risk is 1."""

@@ -200,6 +200,9 @@ def fit_spec(
             dims, coords = compiled.dims, {**compiled.coords, **coords}
         verdict, judging = _converge(sampler, store, settings, spec.unmonitored, dims, coords, progress)
         seconds = time.perf_counter() - began - judging
+        for remark in [] if edited else spec.remarks(store.posterior):
+            notes.append(remark)
+            progress.say(remark)
         progress.stage("Collecting the results")
         run = {"sampler": sampler.name, "seed": seed, "edited": edited, "notes": notes, "thin": store.thin}
         run |= {"chains": store.chains, "draws": store.draws, "sampling_seconds": seconds}

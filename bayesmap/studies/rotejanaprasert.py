@@ -6,6 +6,7 @@ The paper's expected counts are not public. Here they run from 20 to 500, evenly
 import os
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from bayesmap.terms.structures import Intrinsic
 
 HEADLINE = ("mse", "log_loss", "bias")
 _LEVELS, _AREAS, _YEARS, _SMALL_SD = (0.9, 0.5, 0.1), 46, 5, np.sqrt(0.2)
+_QUANTILE_MODELS: dict[str, dict[str, Any]] = {"log_laplace": {}, "no_interaction": {"interaction": "none"}}
 _TABLE = {0.9: (689.54, 2446.15), 0.5: (236.64, 1245.37), 0.1: (742.08, 2734.15)}  # Table 1
 PUBLISHED = {
     ("main", estimator, f"quantile_{level}", "mse"): value
@@ -89,9 +91,10 @@ def design() -> Design:
     graph, note = county_map()
     uniform = {"preset": "paper", "sigma_spatial": "Uniform(0, 10)", "sigma_iid": "Uniform(0, 10)"}
     quantile_models = {
-        f"log_laplace_{level}": partial(
-            quantile_model, Bayesian("log_laplace", quantile=level, priors="paper")
+        f"{name}_{level}": partial(
+            quantile_model, Bayesian("log_laplace", quantile=level, priors="paper", **options)
         )
+        for name, options in _QUANTILE_MODELS.items()
         for level in _LEVELS
     }
     return Design(
@@ -101,6 +104,7 @@ def design() -> Design:
         replicates=50,
         notes=(
             note,
+            "no_interaction is the quantile model without its Gaussian effect on each cell.",
             "mean_model reads a posterior quantile as the risk's quantile, as the paper does. "
             "Its row 'implied' is the quantile of the model's own distribution of risks.",
         ),

@@ -38,6 +38,23 @@ def test_the_surface_lies_above_that_share_of_true_risks(level):
     assert abs(share - level) < 3 * np.sqrt(level * (1 - level) / 230)
 
 
+def test_symmetric_variation_goes_into_the_surface_with_a_note_unless_there_is_no_interaction():
+    rng, data = np.random.default_rng(3), cells_on(GRAPH, 5, expected=100)
+    risk = np.exp(rng.normal(0, 0.5, 230))
+    data = data.replace(count=rng.poisson(data.expected * risk).astype(float))
+    paper, plain = (
+        bm.fit(data, "log_laplace", quantile=0.9, interaction=kind, seed=1, progress=False)
+        for kind in ("I", "none")
+    )
+    assert "use interaction 'none'" in bm.info(paper)["notes"][-1]
+    assert not bm.info(plain)["notes"]
+    gaps = [
+        abs(np.log(bm.risks(fit)["quantile_risk"]).mean() - stats.norm.ppf(0.9, 0, 0.5))
+        for fit in (paper, plain)
+    ]
+    assert gaps[1] < 3 * 1.71 * 0.5 / np.sqrt(230) < gaps[0]  # in standard errors of a normal sample's decile
+
+
 @pytest.mark.parametrize("spatial", ["bym", "leroux"])
 def test_prior_draws_split_into_the_papers_error(spatial):
     model = bm.models.log_laplace(cells_on(GRAPH), quantile=0.2, spatial=spatial, priors={"sigma_error": 0.1})
