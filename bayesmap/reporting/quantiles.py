@@ -39,6 +39,8 @@ def quantile_section(
         f"The quantile model describes the {info(source)['options']['quantile']:g} quantile of the risk. "
         f"Its measures of a raised risk differ in meaning. Flags follow the first, “{own[0]}”."
     )
+    if not alone:  # The methods section has the first fit's notes only.
+        text = " ".join([text, *info(source)["notes"]])
     if not verdict(source).converged:
         text += " THE QUANTILE FIT HAS NOT CONVERGED: do not rely on its numbers."
     section = {

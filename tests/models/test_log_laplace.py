@@ -38,7 +38,7 @@ def test_the_surface_lies_above_that_share_of_true_risks(level):
     assert abs(share - level) < 3 * np.sqrt(level * (1 - level) / 230)
 
 
-def test_symmetric_variation_goes_into_the_surface_with_a_note_unless_there_is_no_interaction():
+def test_symmetric_variation_goes_into_the_surface_with_a_note_unless_there_is_no_interaction(tmp_path):
     rng, data = np.random.default_rng(3), cells_on(GRAPH, 5, expected=100)
     risk = np.exp(rng.normal(0, 0.5, 230))
     data = data.replace(count=rng.poisson(data.expected * risk).astype(float))
@@ -48,6 +48,8 @@ def test_symmetric_variation_goes_into_the_surface_with_a_note_unless_there_is_n
     )
     assert "use interaction 'none'" in bm.info(paper)["notes"][-1]
     assert not bm.info(plain)["notes"]
+    page = bm.report(bm.fit(data, "spacetime", seed=1), tmp_path / "report.html", quantile_fit=paper)
+    assert "For a quantile of all of it" in page.read_text(encoding="utf-8")
     gaps = [
         abs(np.log(bm.risks(fit)["quantile_risk"]).mean() - stats.norm.ppf(0.9, 0, 0.5))
         for fit in (paper, plain)
