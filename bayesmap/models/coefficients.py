@@ -53,6 +53,11 @@ class Coefficients:
         return not self.others
 
     @property
+    def obstacle(self) -> str | None:
+        """Why a sampler that takes only Gaussian priors cannot take these, if it cannot."""
+        return None if self.is_gaussian else "it needs normal or flat priors on the coefficients"
+
+    @property
     def parts(self) -> list[str]:
         """Unless all are Gaussian, each prior is a variable of the PyMC model, and so of the posterior."""
         return [] if self.is_gaussian else [f"beta_{j}" for j in range(len(self.priors))]

@@ -38,7 +38,7 @@ class IndiCAR(Spec):
         return self.coefficients.is_gaussian
 
     def obstacle(self) -> str | None:
-        return None if self.has_own_sampler else "it needs normal or flat priors on the coefficients"
+        return self.coefficients.obstacle
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:

@@ -50,7 +50,7 @@ class MQuantileSpec(Spec):
         return self.coefficients.is_gaussian
 
     def obstacle(self) -> str | None:
-        return None if self.has_own_sampler else "it needs normal or flat priors on the coefficients"
+        return self.coefficients.obstacle
 
     @cached_property
     def calibration(self) -> Calibration:

@@ -75,7 +75,7 @@ class Chain:
         self.stand_in, self.point, row = stand_in, point, self.hyper.rows(point[None])[0]
         for _ in range(_TRIES if len(self.arrays.others.rows) else 0):  # z may lie outside a prior's bounds
             if np.isfinite(self.log_weight(row, self.z)):
-                break
+                return True
             self.z = self.rng.standard_normal(len(self.z))
         return bool(np.isfinite(self.log_weight(row, self.z)))
 

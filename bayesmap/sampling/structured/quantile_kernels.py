@@ -22,6 +22,7 @@ from bayesmap.sampling.structured.kernels import LOG_G, STATS, Conditional, Poin
 from bayesmap.sampling.structured.tables import look_up
 
 TOTAL, SHARE = range(2)  # the two axes along which the scales move
+FIXED_Z, FIXED_RISKS = range(2)  # the two kinds of move
 _AT_FIXED_RISKS = (SHARE, TOTAL, SHARE)
 _TARGET_ACCEPT = 0.44
 _LONGEST_STEP = 4.0
@@ -36,7 +37,7 @@ class Mixture(NamedTuple):
     bounds: np.ndarray  # (scale, side), of its log
     log_prior: np.ndarray  # (scale, node): a table of its log's density
     weights: np.ndarray
-    step: np.ndarray  # (at fixed z or at fixed risks, axis)
+    step: np.ndarray  # (kind, axis)
     intercept: np.ndarray  # the change of x that adds 1 to every predictor, or zeros if there is none
     intercept_pull: np.ndarray  # the prior precision times that
 
@@ -155,10 +156,10 @@ def _move_at_fixed_risks(
     fall, here = 0.0, height(scales, 0.0)
     for axis in _AT_FIXED_RISKS:
         if axis < axes:
-            _propose(mixture, 1, axis, rng, trial)
+            _propose(mixture, FIXED_RISKS, axis, rng, trial)
             moved = fall + (rng.random() if axis == TOTAL else 1.0) * mean * (trial[1] - scales[1])
             there = height(trial, moved)
-            if _accept(mixture, 1, axis, there - here, gain, rng):
+            if _accept(mixture, FIXED_RISKS, axis, there - here, gain, rng):
                 copy(scales, trial)
                 fall, here = moved, there
     return fall
@@ -201,7 +202,7 @@ def advance(
         row = rows[current]
 
         for axis in range(axes):
-            _propose(mixture, 0, axis, rng, trial)
+            _propose(mixture, FIXED_Z, axis, rng, trial)
             change, other = log_prior(mixture, trial) - log_prior(mixture, scales), conditionals[1 - given]
             set_error(level, trial, weights, error)
             if change > -np.inf and kernels.condition(field, counts, stand_in, row, other, work):
@@ -209,7 +210,7 @@ def advance(
                 change += other.scalars[LOG_G] - conditionals[given].scalars[LOG_G]
             else:
                 change = -np.inf
-            if _accept(mixture, 0, axis, change, gain, rng):
+            if _accept(mixture, FIXED_Z, axis, change, gain, rng):
                 copy(scales, trial)
                 given, at = 1 - given, 1 - at
 
