@@ -32,7 +32,7 @@ def run(name: str) -> None:
     )
     analysis = Cholesky(matrix)
     values = analysis.scatter(matrix)
-    arrays = (*analysis.pattern[:2], analysis.factor(values).values)
+    arrays = (*analysis.pattern, analysis.factor(values).values)
     ldl = qdldl.Solver(upper, upper=True)
 
     def ours() -> None:

@@ -1,12 +1,15 @@
 """Sparse Cholesky factors: order and analyze a pattern once, then factor any matrix that has it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from bayesmap.linalg import kernels
+from bayesmap.linalg.fronts import Fronts, factorize, plan, workspace_size
+from bayesmap.linalg.lanes import aligned_zeros
 
 
 class Cholesky:
@@ -17,7 +20,8 @@ class Cholesky:
     matrix
         Any matrix whose stored entries cover those of the matrices to be factored.
     dense
-        How many of the last rows are full. They stay last, so they end every column of the factor.
+        How many of the last rows are full. They stay last in the factor. They also end a matrix's values, each as
+        `size` numbers in the factor's order, of which those past the diagonal are not read.
     """
 
     def __init__(self, matrix: sparse.sparray, dense: int = 0) -> None:
@@ -33,29 +37,43 @@ class Cholesky:
         order = order[kernels.postorder(*_permuted(links, order))[1]]
         self.order = np.concatenate([order, np.arange(inner, self.size)])
         self.place = np.argsort(self.order)
-        self.pattern, self.subtree_sizes = _analyze(*_permuted(links, order), dense)
-        lengths = np.diff(self.pattern.start).astype(np.int64)
-        self.flops = float(np.sum(lengths**2))
-        self._keys = np.repeat(np.arange(self.size), lengths) * self.size + self.pattern.rows
+        self.pattern, self._parent, self.subtree_sizes = _analyze(*_permuted(links, order), dense)
+        self.flops = float(np.sum(np.diff(self.pattern.start) ** 2.0))
+        lower = sparse.tril(links + sparse.eye_array(inner), format="csr").sorted_indices().tocoo()
+        self._keys = np.append(lower.row.astype(np.int64) * self.size + lower.col, inner * self.size)
+        self._dense_keys = np.arange(inner * self.size, self.size**2)
+        self.n_values = lower.nnz + dense * self.size
+
+    @cached_property
+    def fronts(self) -> Fronts:
+        """They take longer to plan than all else, so `flops` can be weighed first."""
+        pairs = np.sort(self.place[np.array(np.divmod(self._keys[:-1], self.size))], axis=0)[::-1]
+        entries = np.hstack([pairs, np.divmod(self._dense_keys, self.size)])
+        return plan(self.pattern.start.astype(np.int64), self.pattern.rows, self._parent, entries)
+
+    def workspace(self) -> np.ndarray:
+        """For one thread's calls of `factorize`."""
+        return aligned_zeros(workspace_size(self.fronts))
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return where entries of the matrix, or their mirror images, lie among the factor's values."""
-        i, j = self.place[rows], self.place[columns]
-        keys = np.minimum(i, j) * self.size + np.maximum(i, j)
+        """Return where entries of the matrix, or their mirror images, lie among its values."""
+        later, earlier = np.maximum(rows, columns).astype(np.int64), np.minimum(rows, columns)
+        keys = np.minimum(later * self.size + earlier, self._keys[-1])  # The last stands for all dense rows.
         found = np.searchsorted(self._keys, keys)
         if not np.array_equal(self._keys[found], keys):
             raise ValueError("The matrix has entries outside the analyzed pattern.")
-        return found
+        return found + np.where(keys == self._keys[-1], later * self.size + self.place[earlier] - keys, 0)
 
     def scatter(self, matrix: sparse.sparray) -> np.ndarray:
-        """Lay a symmetric matrix out as the factor's values. Sums of these can be factored."""
+        """Lay a symmetric matrix out as its values. Sums of these can be factored."""
         lower = sparse.tril(matrix, format="coo")
-        return np.bincount(self.locate(lower.row, lower.col), lower.data, len(self._keys))
+        return np.bincount(self.locate(lower.row, lower.col), lower.data, self.n_values)
 
     def factor(self, matrix: sparse.sparray | np.ndarray) -> "Factor":
         """Factor a sparse matrix, or a vector from `scatter`."""
-        values = self.scatter(matrix) if sparse.issparse(matrix) else np.array(matrix, dtype=float)
-        half = kernels.factorize(self.pattern, values, np.empty(2 * self.size))
+        given = self.scatter(matrix) if sparse.issparse(matrix) else matrix
+        values = np.empty(len(self.pattern.rows))
+        half = factorize(self.fronts, np.array(given, dtype=float), values, self.workspace())
         if np.isnan(half):
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
         return Factor(self, values, 2 * half)
@@ -89,11 +107,11 @@ class Factor:
 
     def inverse_diagonal(self) -> np.ndarray:
         """Return the diagonal of A^-1."""
-        start, rows = self.analysis.pattern[:2]
+        start, rows = self.analysis.pattern
         return kernels.selected_inverse(start, rows, self.values)[start[:-1]][self.analysis.place]
 
     def _apply(self, right: np.ndarray, *solves: kernels.Solve) -> np.ndarray:
-        start, rows = self.analysis.pattern[:2]
+        start, rows = self.analysis.pattern
         columns = np.ascontiguousarray(right[self.analysis.order].reshape(len(right), -1).T, dtype=float)
         for column in columns:
             for solve in solves:
@@ -121,7 +139,8 @@ def _permuted(links: sparse.csc_array, order: np.ndarray) -> tuple[np.ndarray, n
     return moved.indptr.astype(np.int64), moved.indices.astype(np.int64)
 
 
-def _analyze(indptr: np.ndarray, indices: np.ndarray, dense: int) -> tuple[kernels.Pattern, np.ndarray]:
+def _analyze(indptr: np.ndarray, indices: np.ndarray, dense: int) -> tuple[kernels.Pattern, np.ndarray, np.ndarray]:
+    """The factor's pattern, its elimination tree, and the size of each subtree."""
     size = len(indptr) - 1 + dense
     indptr = np.concatenate([indptr, indptr[-1] + size * np.arange(1, dense + 1)])
     indices = np.concatenate([indices, np.tile(np.arange(size), dense)])
@@ -131,19 +150,4 @@ def _analyze(indptr: np.ndarray, indices: np.ndarray, dense: int) -> tuple[kerne
     start = np.concatenate([[0], np.cumsum(lengths)])
     rows = np.empty(start[-1], np.uint32)
     kernels.fill_in(indptr, indices, parent, start[:-1].copy(), rows)
-
-    columns = np.arange(size)
-    continues = (parent[:-1] == columns[1:]) & (lengths[:-1] == lengths[1:] + 1)
-    first = np.maximum.accumulate(np.where(np.append(False, continues), 0, columns))
-    owner = np.repeat(columns, lengths)
-    below = np.flatnonzero(np.append(~continues, True)[owner] & (rows != owner))
-    below = below[np.argsort(rows[below], kind="stable")]
-    pattern = kernels.Pattern(
-        start=start.astype(np.uint64),
-        rows=rows,
-        first=first.astype(np.uint32),
-        update_start=np.searchsorted(rows[below], np.arange(size + 1)).astype(np.uint64),
-        update_last=owner[below].astype(np.uint32),
-        update_length=(start[owner[below] + 1] - below).astype(np.uint32),
-    )
-    return pattern, subtree_sizes
+    return kernels.Pattern(start.astype(np.uint64), rows), parent, subtree_sizes

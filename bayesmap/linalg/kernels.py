@@ -1,29 +1,20 @@
-"""Numba kernels for a sparse Cholesky factor whose pattern is found once and filled many times."""
+"""Numba kernels that find a sparse Cholesky factor's pattern, and that use the factor. `fronts` computes it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesmap.linalg.compiler import in_place, inlined, inner, kernel, u
+from bayesmap.linalg.compiler import in_place, inner, kernel, u
 
 Solve = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
 
 
 class Pattern(NamedTuple):
-    """The lower factor's pattern by columns, each led by its diagonal, and its supernodes.
-
-    A supernode is a run of columns with the same rows below it. Column j is updated by the earlier
-    columns of its own supernode, from `first[j]` on, and by each supernode in its list, of which
-    `update_last` is the last column and `update_length` the number of rows from j down.
-    """
+    """The lower factor's pattern by columns, each led by its diagonal, which is stored as its reciprocal."""
 
     start: np.ndarray
     rows: np.ndarray
-    first: np.ndarray
-    update_start: np.ndarray
-    update_last: np.ndarray
-    update_length: np.ndarray
 
 
 @kernel
@@ -72,67 +63,6 @@ def fill_in(
                     rows[cursor[j]] = i
                 cursor[j] += 1
                 j = parent[j]
-
-
-@inlined
-def _subtract_columns(
-    start: np.ndarray, values: np.ndarray, k: u, stop: u, length: u, out: np.ndarray, at: u
-) -> None:
-    """Subtract from out[at:] the last `length` entries of columns k to stop, each times its first."""
-    while k + u(4) <= stop:
-        p, q = start[k + u(1)] - length, start[k + u(2)] - length
-        r, s = start[k + u(3)] - length, start[k + u(4)] - length
-        a, b, c, d = values[p], values[q], values[r], values[s]
-        for i in range(length):
-            out[at + i] -= a * values[p + i] + b * values[q + i] + c * values[r + i] + d * values[s + i]
-        k += u(4)
-    while k < stop:
-        p = start[k + u(1)] - length
-        a = values[p]
-        for i in range(length):
-            out[at + i] -= a * values[p + i]
-        k += u(1)
-
-
-@in_place
-def factorize(pattern: Pattern, values: np.ndarray, work: np.ndarray) -> float:
-    """Overwrite a matrix's lower triangle with L and return log det L, or NaN if it is not definite.
-
-    The diagonal is stored as its reciprocal. `work` holds 2 n numbers.
-    """
-    start, rows, first, update_start, update_last, update_length = pattern
-    n = u(len(first))
-    work[:] = 0.0
-    log_det, product = 0.0, 1.0
-    for j in range(n):
-        for e in range(update_start[j], update_start[j + u(1)]):
-            last, length = u(update_last[e]), u(update_length[e])
-            p = start[last + u(1)] - length
-            if first[last] == last:
-                a = values[p]
-                for i in range(p, p + length):
-                    work[rows[i]] -= a * values[i]
-            else:
-                _subtract_columns(start, values, u(first[last]), last + u(1), length, work, n)
-                for i in range(length):
-                    work[rows[p + i]] += work[n + i]
-                    work[n + i] = 0.0
-        p, length = start[j], start[j + u(1)] - start[j]
-        _subtract_columns(start, values, u(first[j]), j, length, work, n)
-        pivot = values[p] + work[j] + work[n]
-        if not 0.0 < pivot < np.inf:
-            return np.nan
-        inverse = 1.0 / np.sqrt(pivot)
-        values[p], work[n] = inverse, 0.0
-        for i in range(u(1), length):
-            values[p + i] = (values[p + i] + work[rows[p + i]] + work[n + i]) * inverse
-            work[rows[p + i]] = 0.0
-            work[n + i] = 0.0
-        product *= inverse
-        if not 1e-100 < product < 1e100:
-            log_det -= np.log(product)
-            product = 1.0
-    return log_det - np.log(product)
 
 
 @in_place

@@ -20,7 +20,7 @@ _TRANSPOSES = {"solve_upper": "solve_lower", "solve_lower": "solve_upper"}
 def apply_factor(kernel: str, factor: Factor, vector: Any) -> Any:
     """Apply one of the triangular kernels, by name, to a vector in the matrix's own order."""
     analysis = factor.analysis
-    arrays = (*analysis.pattern[:2], factor.values)
+    arrays = (*analysis.pattern, factor.values)
     return _Triangular(kernel)(*arrays, vector[analysis.order])[analysis.place]
 
 

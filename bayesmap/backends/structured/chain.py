@@ -77,7 +77,10 @@ class Chain:
             gaussian=np.zeros((3, cells)),
             error=self.error,
             on_cells=np.zeros((3, cells)),
-            on_field=np.zeros(2 * size),
+            on_field=np.zeros(size),
+            precision=np.zeros(field.analysis.n_values),
+            fronts=field.analysis.fronts,
+            workspace=field.analysis.workspace(),
         )
         self.state = State(
             z=self.z,

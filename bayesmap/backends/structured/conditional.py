@@ -19,7 +19,8 @@ from bayesmap.backends.structured.rotation_kernels import Turn
 from bayesmap.core.families.kernels import Counts
 from bayesmap.linalg.compiler import address_of, call_at, in_place, inner, u
 from bayesmap.linalg.constraints import Span, add_along, find_span, project
-from bayesmap.linalg.kernels import factorize, multiply_upper, solve_lower, solve_upper
+from bayesmap.linalg.fronts import Fronts, factorize
+from bayesmap.linalg.kernels import multiply_upper, solve_lower, solve_upper
 from bayesmap.linalg.vectors import add, copy, dot, multiply, scatter, sum_of_logs
 
 # Rows of Conditional.cell. Target.gaussian has the first two, and then the mean count.
@@ -45,7 +46,10 @@ class Target(NamedTuple):
     gaussian: np.ndarray
     error: np.ndarray  # empty, or the mean and the variance of further noise on each cell
     on_cells: np.ndarray  # three rows of scratch
-    on_field: np.ndarray  # scratch of twice the length of x
+    on_field: np.ndarray  # scratch of the length of x
+    precision: np.ndarray  # scratch for the values of P
+    fronts: Fronts
+    workspace: np.ndarray
     routines: Routines = Routines()
 
 
@@ -94,12 +98,12 @@ def pull_back(target: Target, given: Conditional, on_cells: np.ndarray, out: np.
 
 
 @inner
-def _assemble(target: Target, row: np.ndarray, weight: np.ndarray, values: np.ndarray) -> None:
+def _assemble(target: Target, row: np.ndarray, weight: np.ndarray) -> None:
     """Write Q + A' diag(weight) A."""
     field, weighted, both = target.field, target.on_cells[1], target.on_cells[2]
-    loading, dense, start = field.loading, field.dense, field.pattern.start
+    loading, dense, values = field.loading, field.dense, target.precision
     part_place, part_value = field.part_place, field.part_value
-    size, columns = len(start) - 1, len(dense)
+    size, columns = len(field.ridge), len(dense)
     values[:] = 0.0
     for k in range(len(field.part_start) - 1):
         times = row[PART_WEIGHTS + k]
@@ -114,22 +118,17 @@ def _assemble(target: Target, row: np.ndarray, weight: np.ndarray, values: np.nd
                 multiply(both, weighted, loading[other])
             scatter(values, field.pair_place[pair], both if loading.size else weight)
             pair += 1
-    on_field = target.on_field[: size - columns]
     for j in range(columns):
-        from_end = u(columns - j)  # dense rows end every column
+        own = values[len(values) - (columns - j) * size :]
         multiply(weighted, weight, dense[j])
-        on_field[:] = 0.0
-        _spread(field, weighted, on_field, both)
-        for i in range(u(len(on_field))):
-            values[start[i + u(1)] - from_end] += on_field[i]
+        _spread(field, weighted, own, both)
         for other in range(j + 1):
-            values[start[size - columns + other + 1] - from_end] += dot(dense[other], weighted)
+            own[size - columns + other] += dot(dense[other], weighted)
     rows, width = field.others.rows, field.others.rows.shape[1]
     for k in range(len(rows)):
         for j in range(width):
-            for other in range(j + 1):
-                term = field.others.gaussian[k, WEIGHT] * rows[k, j] * rows[k, other]
-                values[start[size - width + other + 1] - u(width - j)] += term
+            end = len(values) - (width - 1 - j) * size
+            add(values[end - width : end], field.others.gaussian[k, WEIGHT] * rows[k, j], rows[k])
 
 
 @inner
@@ -176,8 +175,8 @@ def condition(target: Target, row: np.ndarray, given: Conditional) -> float:
         return -np.inf
     log_marginal = _integrate_noise(target, row, cell)
     multiply(on_cells, cell[WEIGHT], cell[KEPT])
-    _assemble(target, row, on_cells, given.factor)
-    log_marginal -= call_at(target.routines.factorize, (field.pattern, given.factor, target.on_field))
+    _assemble(target, row, on_cells)
+    log_marginal -= call_at(target.routines.factorize, (target.fronts, target.precision, given.factor, target.workspace))
     if not np.isfinite(log_marginal):
         return -np.inf
     log_marginal -= find_span(field.constraints, field.pattern, given.factor, given.span, target.on_field)
@@ -259,7 +258,7 @@ def evaluate(target: Target, given: Conditional, z: np.ndarray, at: Point) -> fl
 def with_routines(target: Target, given: Conditional, at: Point) -> Target:
     vector = given.center
     routines = Routines(
-        factorize=address_of(factorize, target.field.pattern, vector, vector),
+        factorize=address_of(factorize, target.fronts, vector, vector, vector),
         pull_back=address_of(pull_back, target, given, vector, vector),
         condition=address_of(condition, target, vector, given),
         evaluate=address_of(evaluate, target, given, vector, at),

@@ -68,7 +68,7 @@ def accept_spares(state: State) -> None:
 def _kick(target: Target, given: Conditional, at: Point, time: float, momentum: np.ndarray) -> None:
     """Add the remainder's force."""
     cell, slope, size = given.cell, at.slope, len(at.x)
-    on_cells, force = target.on_cells[0], target.on_field[:size]
+    on_cells, force = target.on_cells[0], target.on_field
     multiply(on_cells, cell[KEPT], slope)
     copy(force, at.force)
     call_at(target.routines.pull_back, (target, given, on_cells, force))
