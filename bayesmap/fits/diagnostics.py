@@ -10,10 +10,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesmap.linalg.ahead import compiling
-from bayesmap.linalg.compiler import in_place, inlined, kernel, summing, u
+from bayesmap.linalg.compiler import kernel, summing, u
+from bayesmap.linalg.sorting import sort_finite_rows, sorted_rows
 from bayesmap.machine import in_threads
 
-_ROWS = 48  # variables in a piece of work
+_ROWS = 24  # variables in a piece of work
 _TAIL = 0.05  # tail ESS is the lesser of those of this quantile and its mirror image
 
 
@@ -25,19 +26,18 @@ def rank_diagnostics(draws: np.ndarray) -> np.ndarray:
     halves, total = 2 * len(draws), 2 * len(draws) * (draws.shape[1] // 2)
     scores = ndtri((np.arange(2, 2 * total + 1) / 2 - 3 / 8) / (total + 1 / 4))  # by twice the mean rank
 
-    def piece(rows: np.ndarray) -> np.ndarray:
-        keys = np.empty(rows.shape, np.uint32)
-        _rough_keys(rows, keys)
-        keys.sort(axis=1)
-        return _rank_diagnostics(rows, keys, scores, halves)
-
-    return _by_variable(draws, piece, 3)
+    return _by_variable(draws, lambda rows: _rank_diagnostics(rows, *sorted_rows(rows), scores, halves), 3)
 
 
 def compiling_diagnostics() -> AbstractContextManager[None]:
     """On a first run, get the kernels ready while the block does something else."""
-    rows, keys = np.zeros((0, 0)), np.zeros((0, 0), np.uint32)
-    return compiling({_rough_keys: (rows, keys), _rank_diagnostics: (rows, keys, np.zeros(0), 0)})
+    rows, order = np.zeros((0, 0)), np.zeros((0, 0), np.uint32)
+    return compiling(
+        {
+            sort_finite_rows: (rows, rows, order, np.zeros(0, bool), 0, order),
+            _rank_diagnostics: (rows, rows, order, np.zeros(0), 0),
+        }
+    )
 
 
 def ess_of_mean(draws: np.ndarray) -> np.ndarray:
@@ -58,51 +58,6 @@ def _by_variable(draws: np.ndarray, work: Callable[[np.ndarray], np.ndarray], re
 
     pieces = in_threads(piece, range(0, flat.shape[2], _ROWS))
     return np.concatenate(pieces, axis=1).reshape(results, *draws.shape[2:])
-
-
-@inlined
-def _place_bits(total: int) -> int:
-    return int(np.log2(total - 0.5)) + 1
-
-
-@in_place
-def _rough_keys(rows: np.ndarray, keys: np.ndarray) -> None:
-    """Pack each value, rounded, and its place into 32 bits. These sort several times faster than argsort does."""
-    total = rows.shape[1]
-    bits = _place_bits(total)
-    for v in range(len(rows)):
-        row, own = rows[v], keys[v]
-        center, spread = _center_and_spread(row)
-        half = 2.0 ** (31 - bits) - 1
-        for i in range(u(total)):
-            gap = row[i] - center
-            rounded = half * (1 + gap / (spread + abs(gap)))
-            own[i] = np.int32(rounded if rounded > 0 else 0.0) << bits | i
-
-
-@summing
-def _center_and_spread(row: np.ndarray) -> tuple[float, float]:
-    """The mean, and the mean distance from it."""
-    center = spread = 0.0
-    for i in range(u(len(row))):
-        center += row[i]
-    center /= len(row)
-    for i in range(u(len(row))):
-        spread += abs(row[i] - center)
-    return center, spread / len(row)
-
-
-@in_place
-def _finish_sorting(row: np.ndarray, order: np.ndarray, ordered: np.ndarray) -> None:
-    """Turn sorted keys into places, and sort by insertion what their rounding tied."""
-    mask = np.uint32(2 ** _place_bits(len(row)) - 1)
-    for i in range(len(row)):
-        place = order[u(i)] & mask
-        value, j = row[place], i
-        while j > 0 and ordered[u(j - 1)] > value:
-            ordered[u(j)], order[u(j)] = ordered[u(j - 1)], order[u(j - 1)]
-            j -= 1
-        ordered[u(j)], order[u(j)] = value, place
 
 
 @summing
@@ -174,39 +129,45 @@ def _normalize(values: np.ndarray, places: np.ndarray, scores: np.ndarray, out: 
     first = 0
     for last in range(len(values)):
         if last + 1 == len(values) or values[u(last + 1)] != values[u(last)]:
-            for i in range(u(first), u(last + 1)):
-                out[u(places[i])] = scores[u(first + last)]
-            first = last + 1
+            score = scores[u(first + last)]
+            while first < last:
+                out[u(places[u(first)])] = score
+                first += 1
+            out[u(places[u(last)])] = score
+            first += 1
 
 
 @kernel
-def _rank_diagnostics(rows: np.ndarray, order: np.ndarray, scores: np.ndarray, halves: int) -> np.ndarray:
+def _rank_diagnostics(
+    rows: np.ndarray, ordered: np.ndarray, order: np.ndarray, scores: np.ndarray, halves: int
+) -> np.ndarray:
     total = rows.shape[1]
     result = np.full((3, len(rows)), np.nan)
-    ordered, distance, places, normal = np.empty(total + 2), np.empty(total), order[0].copy(), np.empty(total)
-    ordered[0], ordered[-1], inner = -np.inf, np.inf, ordered[1:-1]
+    distance, places, normal = np.empty(total), np.empty(total, np.uint32), np.empty(total)
     for v in range(len(rows)):
-        if not np.isfinite(_center_and_spread(rows[v])[0]):
+        own, own_order = ordered[v], order[v]
+        if not np.isfinite(own[0] + own[-1]):
             continue
-        _finish_sorting(rows[v], order[v], inner)
-        if inner[0] == inner[-1]:
+        if own[0] == own[-1]:
             result[0, v], result[1, v], result[2, v] = 1.0, total, total
             continue
-        low = _quantile_ess(rows[v], inner[int(_TAIL * (total - 1))], halves, normal)
-        high = _quantile_ess(rows[v], inner[int((1 - _TAIL) * (total - 1))], halves, normal)
+        low = _quantile_ess(rows[v], own[int(_TAIL * (total - 1))], halves, normal)
+        high = _quantile_ess(rows[v], own[int((1 - _TAIL) * (total - 1))], halves, normal)
         result[2, v] = min(low, high)
-        _normalize(inner, order[v], scores, normal)
+        _normalize(own, own_order, scores, normal)
         within, overall = _center(normal, halves)
         result[1, v] = _ess(normal, halves, within, overall)
-        # Distances from the median come out sorted by merging the two halves.
-        below, above = total // 2, total // 2 + 1
-        median = (ordered[below] + ordered[above]) / 2
-        for i in range(u(total)):
-            left, right = median - ordered[u(below)], ordered[u(above)] - median
-            nearer = np.int64(left < right)
-            distance[i] = min(left, right)
-            places[i] = order[v, u(above - 1 - nearer * (above - below))]
-            below, above = below - nearer, above + 1 - nearer
+        # Distances from the median come out sorted by merging the two halves, from both ends at once.
+        below, above, least, most = total // 2 - 1, total // 2, 0, total - 1
+        median = (own[below] + own[above]) / 2
+        for i in range(total // 2):
+            is_below = np.int64(median - own[u(below)] < own[u(above)] - median)
+            is_least = np.int64(median - own[u(least)] >= own[u(most)] - median)
+            nearest, farthest = u(above - is_below * (above - below)), u(most - is_least * (most - least))
+            distance[u(i)], places[u(i)] = abs(own[nearest] - median), own_order[nearest]
+            distance[u(total - 1 - i)], places[u(total - 1 - i)] = abs(own[farthest] - median), own_order[farthest]
+            below, above = below - is_below, above + 1 - is_below
+            least, most = least + is_least, most - 1 + is_least
         _normalize(distance, places, scores, normal)
         folded_within, folded_overall = _center(normal, halves)
         folded = folded_overall / folded_within if distance[0] < distance[-1] else 1.0

@@ -12,7 +12,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from enum import EnumMeta
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
@@ -26,6 +26,7 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.registry import CPUDispatcher
 from numba.core.types.abstract import Type
 from numba.core.types.containers import BaseTuple
+from numba.core.extending import _Intrinsic
 from numba.extending import intrinsic
 
 from bayesmap.files import atomic_path, cache_home
@@ -72,9 +73,9 @@ def signature_to_compile(function: Any, *examples: object) -> tuple[Type, ...] |
     """The types of arguments like these, unless the kernel is compiled already or is in the cache."""
     if not isinstance(function, Dispatcher) or function.overloads:
         return None
-    signature, cache = tuple(map(numba.typeof, examples)), _Cache(function)
-    name = cache._file_name(signature)
-    return None if any(os.path.exists(folder / name) for folder in cache._folders()) else signature
+    signature, files = tuple(map(numba.typeof, examples)), _Cache(function)
+    name = files._file_name(signature)
+    return None if any(os.path.exists(folder / name) for folder in files._folders()) else signature
 
 
 def address_of(function: Any, *examples: object) -> int:
@@ -202,6 +203,13 @@ def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
+@cache
+def _file_digest(module: str) -> str:
+    with suppress(OSError):
+        return _digest(Path(sys.modules[module].__file__ or "").read_bytes())
+    return ""
+
+
 def _describe(value: object, names: tuple[str, ...], seen: set[int]) -> Iterator[object]:
     """Yield what numba would build into a kernel that reads this value, and uses these names."""
     if isinstance(value, Dispatcher):
@@ -209,6 +217,8 @@ def _describe(value: object, names: tuple[str, ...], seen: set[int]) -> Iterator
         if id(value) not in seen:
             seen.add(id(value))
             yield from _describe_kernel(value, seen)
+    elif isinstance(value, _Intrinsic):  # Any part of its module may help to generate its code.
+        yield value.__name__, _file_digest(value.__module__)
     elif isinstance(value, ModuleType):
         yield value.__name__
         if value.__name__.partition(".")[0] not in ("numpy", "math"):

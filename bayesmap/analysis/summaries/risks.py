@@ -16,10 +16,11 @@ from bayesmap.errors import ConvergenceWarning, InputError, require_choice, requ
 from bayesmap.fits import posterior
 from bayesmap.fits.diagnostics import ess_of_mean, rank_diagnostics
 from bayesmap.fits.posterior import Fit
+from bayesmap.linalg.sorting import sorted_rows
 from bayesmap.machine import in_threads
 
 _SUMMARY = ("mean", "sd", "lower", "median", "upper")
-_CACHED_VALUES = 200_000
+_CACHED_VALUES = 100_000
 _REALIZED_VALUES = 20_000_000  # a big fit's column of realized risks comes from this many draws times cells
 
 
@@ -32,12 +33,10 @@ def summarize(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     result = np.empty((5, flat.shape[1]))
 
     def fill(part: slice) -> None:
-        ordered = np.ascontiguousarray(flat[:, part].copy().T)
-        ordered.sort(axis=1)
+        ordered = sorted_rows(flat[:, part].copy().T.astype(float, order="C"))[0]
         result[2:, part] = (ordered[:, below] + (places - below) * (ordered[:, above] - ordered[:, below])).T
-        gaps = ordered.astype(float)
-        result[0, part] = gaps.mean(axis=1)
-        gaps -= result[0, part, None]
+        result[0, part] = ordered.mean(axis=1)
+        gaps = ordered - result[0, part, None]
         result[1, part] = np.sqrt(np.einsum("cd,cd->c", gaps, gaps) / max(1, len(flat) - 1))
 
     in_threads(fill, posterior.chunks(flat.shape[1], len(flat), _CACHED_VALUES))
