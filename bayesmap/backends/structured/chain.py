@@ -17,6 +17,7 @@ from bayesmap.backends.structured.field import Field
 from bayesmap.backends.structured.hyper import LOG_WEIGHT, PART_WEIGHTS, Hyper
 from bayesmap.backends.structured.kernels import FIELD_ACCEPT, HYPER_ACCEPT, ROW, STATS, STEPS, Output, State
 from bayesmap.backends.structured.proposal import Proposal
+from bayesmap.backends.structured.schedule import schedules
 from bayesmap.core.families.kernels import Counts
 from bayesmap.linalg.ahead import compiling
 from bayesmap.linalg.constraints import empty_span
@@ -89,6 +90,7 @@ class Chain:
             current=np.zeros(2, np.int64),
             steps=np.array([3.0]),
             wanted_accept=np.array([_ACCEPT_IF_MANY if cells > _MANY_CELLS else _ACCEPT]),
+            schedules=schedules(),
             position=np.zeros_like(self.z),
             momentum=np.zeros_like(self.z),
         )

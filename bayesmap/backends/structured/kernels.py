@@ -16,11 +16,11 @@ from bayesmap.backends.structured.conditional import (
     Target,
 )
 from bayesmap.backends.structured.hyper import LOG_WEIGHT
+from bayesmap.backends.structured.schedule import DRIFT, KICK, MOST_STEPS
 from bayesmap.linalg.compiler import call_at, in_place, inlined, inner, kernel, u
 from bayesmap.linalg.vectors import add, copy, dot, multiply
 
 ROW, HYPER_ACCEPT, FIELD_ACCEPT, STEPS, STATS = range(5)  # the columns of Output.stats, and their number
-MOST_STEPS = 100
 
 
 class State(NamedTuple):
@@ -30,8 +30,9 @@ class State(NamedTuple):
     conditionals: tuple[Conditional, Conditional]
     points: tuple[Point, Point]
     current: np.ndarray  # which conditional, and which point
-    steps: np.ndarray  # one number: the mean number of leapfrog steps
+    steps: np.ndarray  # one number: the mean number of steps
     wanted_accept: np.ndarray  # one number: the rate to which they adapt
+    schedules: np.ndarray
     position: np.ndarray  # of a trajectory
     momentum: np.ndarray
 
@@ -91,17 +92,17 @@ def _split_hmc(target: Target, state: State, steps: int, turn: float, rng: np.ra
     for i in range(u(len(z))):
         momentum[i] = rng.standard_normal()
     energy = 0.5 * (dot(z, z) + dot(momentum, momentum)) - at.remainder[0]
-    time = turn / steps
-    cos, sin = math.cos(time), math.sin(time)
-    _kick(target, given, at, time / 2, momentum)
+    drifts, kicks = state.schedules[steps, DRIFT], state.schedules[steps, KICK]
+    _kick(target, given, at, turn * kicks[0], momentum)
     for step in range(steps):
+        cos, sin = math.cos(turn * drifts[step]), math.sin(turn * drifts[step])
         for i in range(u(len(z))):
             before = position[i]
             position[i] = cos * before + sin * momentum[i]
             momentum[i] = cos * momentum[i] - sin * before
         if not np.isfinite(call_at(target.routines.evaluate, (target, given, position, trial))):
             return np.nan if other_priors.remainder(target.field.others, trial.x, z[:0]) == -np.inf else 0.0
-        _kick(target, given, trial, time if step < steps - 1 else time / 2, momentum)
+        _kick(target, given, trial, turn * kicks[step + 1], momentum)
     gain = energy - 0.5 * (dot(position, position) + dot(momentum, momentum)) + trial.remainder[0]
     chance = math.exp(min(gain, 0.0)) if np.isfinite(gain) else 0.0
     if rng.random() < chance:
