@@ -46,24 +46,49 @@ def yearly(name: str, count: str, size: str) -> bm.AreaData:
     )
 
 
+LATTICE = pd.DataFrame(
+    [(a, a + 1) for a in range(100) if a % 10 < 9] + [(a, a + 10) for a in range(90)], columns=["area", "neighbor"]
+)
+
+
+def smooth_and_rough(rng: np.random.Generator) -> np.ndarray:
+    """Log risks on a 10 x 10 lattice."""
+    row, column = np.divmod(np.arange(100), 10)
+    waves = np.sin(row / 3 + rng.uniform(0, 6)) + np.sin(column / 3 + rng.uniform(0, 6))
+    return 0.2 * waves + rng.normal(0, 0.15, 100)
+
+
 def diseases(count: int) -> bm.AreaData:
-    """Simulated diseases on a 10 x 10 lattice, with a column that marks each."""
-    rng, (row, column) = np.random.default_rng(1), np.divmod(np.arange(100), 10)
-    tables = []
+    """Simulated diseases on the lattice, with a column that marks each."""
+    rng, tables = np.random.default_rng(1), []
     for disease in range(count):
-        waves = np.sin(row / 3 + rng.uniform(0, 6)) + np.sin(column / 3 + rng.uniform(0, 6))
-        cases = rng.poisson(20 * np.exp(0.2 * waves + rng.normal(0, 0.15, 100)))
+        cases = rng.poisson(20 * np.exp(smooth_and_rough(rng)))
         marks = {f"is_{other}": float(other == disease) for other in range(count)}
         tables.append(pd.DataFrame({"area": range(100), "disease": f"d{disease}", "count": cases, **marks}))
-    edges = [(a, a + 1) for a in range(100) if a % 10 < 9] + [(a, a + 10) for a in range(90)]
     return bm.AreaData(
         pd.concat(tables).assign(expected=20.0),
         area="area",
         count="count",
         expected="expected",
         by="disease" if count > 1 else None,
-        neighbors=pd.DataFrame(edges, columns=["area", "neighbor"]),
+        neighbors=LATTICE,
     )
+
+
+def grouped(count: int) -> Case:
+    """One disease on the lattice, under BYM and further effects of random groups, of which half are real."""
+    rng = np.random.default_rng(2)
+    groups = {f"group_{k}": rng.permutation(100) % 10 for k in range(count)}
+    effects = sum(rng.normal(0, 0.1 * (k % 2), 10)[own] for k, own in enumerate(groups.values()))
+    cases = rng.poisson(20 * np.exp(effects + smooth_and_rough(rng)))
+    table = pd.DataFrame({"area": range(100), "count": cases, "expected": 20.0, **groups})
+    data = partial(bm.AreaData, table, area="area", count="count", expected="expected", neighbors=LATTICE)
+    return Case(data, "bym", "~ " + " + ".join(f"iid({name})" for name in groups))
+
+
+def own_scales(count: int) -> Case:
+    terms = (f"bym(area, center=False):is_{k}" for k in range(count))
+    return Case(partial(diseases, count), "custom", "~ disease + " + " + ".join(terms))
 
 
 def three_cancers() -> bm.AreaData:
@@ -82,7 +107,6 @@ def bavaria() -> bm.AreaData:
 ohio = partial(yearly, "ohio", "deaths", "population")
 glasgow = partial(yearly, "glasgow", "observed", "expected")
 scotland, nyc, spain, spain_by_year = (partial(mapped, name) for name in (*maps.SIZES, "spain_by_year"))
-OWN_SCALES = "~ disease + " + " + ".join(f"bym(area, center=False):is_{k}" for k in range(9))
 CASES = {
     "scotland": Case(scotland, "bym2", "~ x"),
     "nyc": Case(nyc, "bym2"),
@@ -101,7 +125,10 @@ CASES = {
     "bavaria": Case(bavaria, "age_specific"),
     "1_disease_2_scales": Case(partial(diseases, 1), "bym"),
     "9_diseases_2_scales": Case(partial(diseases, 9), "custom", "~ disease + bym(area):iid(disease)"),
-    "9_diseases_18_scales": Case(partial(diseases, 9), "custom", OWN_SCALES),
+    "9_diseases_18_scales": own_scales(9),
+    "20_diseases_40_scales": own_scales(20),
+    "1_disease_18_scales": grouped(16),
+    "5_diseases_correlated": Case(partial(diseases, 5), "multivariate"),
     "registry": Case(lambda: bm.datasets.registry(), "indicar", "~ sex + s(age)"),
     **{
         f"{name}_{kind}": Case(data, "spacetime", options={"interaction": kind})

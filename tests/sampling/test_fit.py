@@ -67,7 +67,7 @@ def test_the_proposal_draws_from_its_own_density():
     proposal = Proposal.around(np.zeros(1), np.eye(1)).refitted(rng.gamma(2, size=(2000, 1)), 3)
     grid = np.linspace(-400, 400, 400_001)
     cumulative = np.exp(proposal.log_density(grid[:, None])).cumsum()
-    draws = proposal.draw(20_000, rng)[:, 0]
+    draws = proposal.draw(np.zeros(1), 20_000, rng)[:, 0]
     assert (
         stats.kstest(draws, lambda x: np.interp(x, grid + 0.001, cumulative / cumulative[-1])).pvalue > 1e-3
     )
@@ -76,7 +76,7 @@ def test_the_proposal_draws_from_its_own_density():
 def test_a_stuck_chain_does_not_take_the_proposal_over():
     rng = np.random.default_rng(4)
     points = np.vstack([rng.normal(0, 0.3, (300, 2)), np.tile([0.0, -4.0], (340, 1))])
-    draws = Proposal.around(np.zeros(2), 0.1 * np.eye(2)).refitted(points, 1).draw(2000, rng)
+    draws = Proposal.around(np.zeros(2), 0.1 * np.eye(2)).refitted(points, 1).draw(np.zeros(2), 2000, rng)
     assert np.mean(np.abs(draws[:, 1]) < 0.6) > 0.5
 
 

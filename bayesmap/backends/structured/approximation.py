@@ -15,7 +15,7 @@ from bayesmap.backends.structured.hyper import EXTRA_VARIANCE
 from bayesmap.core.families.kernels import log_likelihood
 
 _PROBES = 6  # draws that estimate each predictor's variance, which matters only at second order
-_MOST_ROUNDS = 50
+_MOST_ROUNDS, _MANY = 50, 8
 
 
 class Approximation:
@@ -97,8 +97,9 @@ class Approximation:
         point, size = self.hyper.start if start is None else start, self.hyper.size
         reach, covariance = np.full(size, 0.1), np.eye(size)
         self.refit(point, 4 if size else 30)
+        is_near = size < _MANY  # Until then, the many cross terms are not worth their cost.
         for _ in range(_MOST_ROUNDS if size else 0):
-            here, slope, curvature = self._differences(point, reach)
+            here, slope, curvature = self._differences(point, reach, is_near)
             values, vectors = np.linalg.eigh(curvature)
             covariance = vectors / np.maximum(np.abs(values), 0.3) @ vectors.T
             reach = np.clip(np.sqrt(1 / np.maximum(np.diag(curvature), 1)), 0.005, 0.3)
@@ -111,8 +112,9 @@ class Approximation:
                     break
             else:
                 promised = 0.0
-            if self.refit(point, 2) < 0.1 and promised < 0.2:
+            if self.refit(point, 2) < 0.1 and promised < 0.2 * max(size / 4, 1) and is_near:
                 break
+            is_near = is_near or promised < size / 8
         return point, covariance
 
     def _bound(self, points: np.ndarray) -> np.ndarray:
@@ -130,10 +132,10 @@ class Approximation:
                 list(spread(heights, chains, np.array_split(self.hyper.rows(points), len(chains))))
             )
 
-    def _differences(self, point: np.ndarray, reach: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The bound, its slope, and minus its Hessian."""
+    def _differences(self, point: np.ndarray, reach: np.ndarray, is_full: bool) -> tuple[float, np.ndarray, np.ndarray]:
+        """The bound, its slope, and minus its Hessian or just the diagonal of that."""
         size, axes = len(point), np.diag(reach)
-        pairs = list(combinations(range(size), 2))
+        pairs = list(combinations(range(size), 2)) if is_full else []
         steps = np.vstack([0 * reach, axes, -axes, *(axes[i] + axes[j] for i, j in pairs)])
         heights = self._bound(point + steps)
         if not np.isfinite(heights).all():

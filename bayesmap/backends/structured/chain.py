@@ -15,7 +15,7 @@ from bayesmap.backends.structured.conditional import (
 )
 from bayesmap.backends.structured.field import Field
 from bayesmap.backends.structured.hyper import LOG_WEIGHT, PART_WEIGHTS, Hyper
-from bayesmap.backends.structured.kernels import FIELD_ACCEPT, HYPER_ACCEPT, ROW, STATS, STEPS, Output, State
+from bayesmap.backends.structured.kernels import FIELD_ACCEPT, HYPER_ACCEPTED, ROW, STATS, STEPS, Output, State
 from bayesmap.backends.structured.proposal import Proposal
 from bayesmap.backends.structured.schedule import schedules
 from bayesmap.core.families.kernels import Counts
@@ -24,6 +24,7 @@ from bayesmap.linalg.constraints import empty_span
 
 _TRIES = 20
 _WALK_ACCEPT = 0.3
+_NEVER = -1e300  # a log weight that is evaluated but not accepted
 # Among very many risks, repeated draws would by chance raise some R-hat past its limit.
 _ACCEPT, _ACCEPT_IF_MANY, _MANY_CELLS = 0.9, 0.95, 100_000
 
@@ -157,16 +158,9 @@ class Chain:
     def run(self, proposal: Proposal, draws: int, thin: int = 1, gain: float = 0.0) -> Run:
         """Make `draws * thin` iterations. With `gain` > 0 this is warm-up: it adapts, and keeps no field."""
         iterations = draws * thin
-        kept = 0 if gain else draws
-        out = Output(
-            stats=np.empty((iterations, STATS + len(self.scales))),
-            x=np.empty((kept, self.field.size)),
-            eta=np.empty((kept, len(self.field.cells))),
-            noise=np.empty((kept, (len(self.z) - self.field.size) * self.keeps_noise)),
-            slope=np.empty((kept, len(self.field.cells) * self.keeps_slope)),
-        )
         moves = 0 if not self.hyper.size else 1 if self.walk_scale else self.moves
-        points = np.vstack([self.point, proposal.draw(iterations * moves, self.rng)])
+        out = self._output(iterations, moves, 0 if gain else draws)
+        points = np.vstack([self.point, proposal.draw(self.point, iterations * moves, self.rng)])
         rows = self.hyper.rows(points)
         rows[:, LOG_WEIGHT] -= proposal.log_density(points)
         if self.walk_scale:
@@ -174,15 +168,41 @@ class Chain:
             for i in range(iterations):
                 pair = np.stack([self._walk(proposal, gain), rows[i + 1]])
                 draw = slice(i // thin, (i + 1) // thin)
-                self.advance(pair, gain, Output(out.stats[i : i + 1], *(each[draw] for each in out[1:])))
+                own = Output(*(each[i : i + 1] for each in out[:2]), *(each[draw] for each in out[2:]))
+                self.advance(pair, gain, own)
                 visited[i] = self.point = points[i + 1] if out.stats[i, ROW] else self.point
         else:
             self.advance(rows, gain, out)
             visited = points[out.stats[:, ROW].astype(int)]
         self.point = visited[-1]
         last = slice(thin - 1, None, thin)
-        means = out.stats[:, [HYPER_ACCEPT, FIELD_ACCEPT, STEPS]].reshape(draws, thin, -1).mean(axis=1)
-        return Run(visited[last], out.stats[last, STATS:], *out[1:], *means.T)
+        out.stats[:, HYPER_ACCEPTED] /= max(moves, 1)
+        means = out.stats[:, [HYPER_ACCEPTED, FIELD_ACCEPT, STEPS]].reshape(draws, thin, -1).mean(axis=1)
+        return Run(visited[last], out.stats[last, STATS:], *out[2:], *means.T)
+
+    def gradients(self, points: np.ndarray, nudges: np.ndarray, gain: float) -> np.ndarray:
+        """The log posterior's finite differences at some points, each at the z of a new iteration of warm-up.
+
+        Over z they average to about the gradient of the hyperparameters' own log posterior. They may not be finite.
+        """
+        size = self.hyper.size
+        rows = self.hyper.rows(np.vstack([self.point, *(points[:, None] + np.eye(size + 1, size) * nudges)]))
+        log_weights, out = rows[1:, LOG_WEIGHT].copy(), self._output(len(points), size + 1, 0)
+        rows[1:, LOG_WEIGHT] = np.minimum(log_weights, _NEVER)
+        self.advance(rows, gain, out)
+        heights = out.changes + log_weights.reshape(len(points), -1)
+        with np.errstate(invalid="ignore"):
+            return (heights[:, :-1] - heights[:, -1:]) / nudges
+
+    def _output(self, iterations: int, moves: int, kept: int) -> Output:
+        return Output(
+            stats=np.empty((iterations, STATS + len(self.scales))),
+            changes=np.empty((iterations, moves)),
+            x=np.empty((kept, self.field.size)),
+            eta=np.empty((kept, len(self.field.cells))),
+            noise=np.empty((kept, (len(self.z) - self.field.size) * self.keeps_noise)),
+            slope=np.empty((kept, len(self.field.cells) * self.keeps_slope)),
+        )
 
     def advance(self, rows: np.ndarray, gain: float, out: Output) -> None:
         kernels.advance(self.target, self.state, rows, gain, self.rng, out)
@@ -192,7 +212,7 @@ class Chain:
         step = self.walk_scale * proposal.root @ self.rng.standard_normal(self.hyper.size)
         pair = np.stack([self.point, self.point + step])
         rows = self.hyper.rows(pair)
-        accepted = kernels.walk(self.target, self.state, rows, self.rng)
+        accepted = kernels.walk(self.target, self.state, rows, self.rng, self._output(1, 1, 0))
         self.point = pair[accepted]
         self.walk_scale *= np.exp(gain * (accepted - _WALK_ACCEPT))
         self.walk_accept += 0.02 * (accepted - self.walk_accept)

@@ -49,6 +49,12 @@ class Hyper:
     def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return self._values_and_log_prior(points)[0]
 
+    def constrained(self, points: np.ndarray) -> np.ndarray:
+        """Each coordinate's value within its own prior's support."""
+        owners = [p for p in self.free for _ in range(math.prod(p.shape))]
+        columns = zip(points.T, owners, strict=True)
+        return np.column_stack([_constrain(own, self.spec.priors[p.name].support, p)[0] for own, p in columns])
+
     def _values_and_log_prior(self, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         values: dict[str, np.ndarray] = {}
         log_prior = np.zeros(len(points))

@@ -20,7 +20,7 @@ from bayesmap.backends.structured.schedule import DRIFT, KICK, MOST_STEPS
 from bayesmap.linalg.compiler import call_at, in_place, inlined, inner, kernel, u
 from bayesmap.linalg.vectors import add, copy, dot, multiply
 
-ROW, HYPER_ACCEPT, FIELD_ACCEPT, STEPS, STATS = range(5)  # the columns of Output.stats, and their number
+ROW, HYPER_ACCEPTED, FIELD_ACCEPT, STEPS, STATS = range(5)  # the columns of Output.stats, and their number
 
 
 class State(NamedTuple):
@@ -41,6 +41,7 @@ class Output(NamedTuple):
     """A row of stats for each iteration, and rows of the rest for the draws that are kept. These may be empty."""
 
     stats: np.ndarray
+    changes: np.ndarray  # in log G + r: a row for each iteration, and a column for each of its proposals
     x: np.ndarray
     eta: np.ndarray
     noise: np.ndarray
@@ -138,28 +139,29 @@ def move_hyperparameters(
     current: int,
     iteration: int,
     rng: np.random.Generator,
-    stats: np.ndarray,
+    out: Output,
 ) -> int:
     """Propose this iteration's share of the rows in turn, and return the one that the chain is then at.
 
     Log weights are net of the proposal's density.
     """
-    moves, accepted = (len(rows) - 1) // len(stats), 0
-    for proposed in range(1 + iteration * moves, 1 + (iteration + 1) * moves):
-        change = try_hyperparameters(target, state, rows[proposed])
+    stats, moves, accepted = out.stats, out.changes.shape[1], 0
+    for move in range(moves):
+        proposed = 1 + iteration * moves + move
+        out.changes[iteration, move] = change = try_hyperparameters(target, state, rows[proposed])
         if math.log(rng.random()) < change + rows[proposed, LOG_WEIGHT] - rows[current, LOG_WEIGHT]:
             accept_spares(state)
             current = proposed
             accepted += 1
     stats[iteration, ROW] = current
-    stats[iteration, HYPER_ACCEPT] = accepted / max(moves, 1)
+    stats[iteration, HYPER_ACCEPTED] = accepted
     return current
 
 
 @kernel
-def walk(target: Target, state: State, pair: np.ndarray, rng: np.random.Generator) -> int:
+def walk(target: Target, state: State, pair: np.ndarray, rng: np.random.Generator, out: Output) -> int:
     """Propose the second of two rows, and return the one that the chain is then at."""
-    return move_hyperparameters(target, state, pair, np.int64(0), np.int64(0), rng, np.empty((1, STATS)))
+    return move_hyperparameters(target, state, pair, np.int64(0), np.int64(0), rng, out)
 
 
 @inner
@@ -187,6 +189,6 @@ def advance(
     """Run one iteration for each row of stats. rows[0] is current, and the others are proposed in turn."""
     current = np.int64(0)
     for iteration in range(len(out.stats)):
-        current = move_hyperparameters(target, state, rows, current, iteration, rng, out.stats)
+        current = move_hyperparameters(target, state, rows, current, iteration, rng, out)
         move_field(target, state, gain, rng, out.stats[iteration])
         record(state, iteration, out)

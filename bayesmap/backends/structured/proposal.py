@@ -1,33 +1,40 @@
-"""The independence proposal for the hyperparameters: a mixture of t distributions."""
+"""The proposal for the hyperparameters: skewed margins, joined by a mixture of t distributions or by a surrogate."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
+from bayesmap.backends.structured.surrogate import Surrogate
+from bayesmap.backends.structured.surrogate_kernels import NODES
+
+MOST_COMPONENTS = 8
 _FREEDOM, _WIDE_FREEDOM, _WIDE_SHARE = 5.0, 3.0, 0.08
 _FREEDOM_EACH = 2.5  # for each coordinate, since heavy tails in all at once waste proposals
 _DRAWS_PER_COMPONENT = 40  # distinct ones, for each dimension
 _NOISE = 4.0
+_SURROGATE_DRAWS = 600
+_STRETCHED, _STRETCH = 0.33, 2.0
 _DRAWS_FOR_MARGINS = 15  # distinct ones that the old margins count for
-_SCORES, _BENDS = np.linspace(-5, 5, 51), np.array([-2.0, -0.7, 0.7, 2.0])
+_SCORES, _BENDS = np.linspace(-5, 5, 201), np.array([-2.0, -0.7, 0.7, 2.0])
 _TAIL_GROWTH = (
     0.5  # of a margin's slope, for each unit of score past the last bend, as in an exponential tail
 )
 
 
 class Proposal:
-    """A mixture for the coordinates' normal scores, which makes it a copula with skewed margins.
+    """A joint distribution for the coordinates' normal scores, which makes it a copula with skewed margins.
 
     The log of a scale that the data cannot tell from zero has a long tail to the left. With many such, a mixture
     on the logs themselves is almost always rejected.
     """
 
-    def __init__(self, margins: "_Margins", mixture: "_Mixture") -> None:
+    def __init__(self, margins: "_Margins", joint: "_Mixture | Surrogate") -> None:
         self._margins = margins
-        self._mixture = mixture
-        self.center = margins.points(mixture.center[None])[0]
-        self.root = np.exp(margins.log_slopes(mixture.center[None])).T * mixture.root
+        self._joint = joint
+        self.center = margins.points(joint.center[None])[0]
+        self.root = np.exp(margins.log_slopes(joint.center[None])).T * joint.root
 
     @classmethod
     def around(cls, mean: np.ndarray, covariance: np.ndarray) -> "Proposal":
@@ -42,15 +49,38 @@ class Proposal:
         distinct, repeats = np.unique(points, axis=0, return_counts=True)
         points = distinct.repeat(np.minimum(repeats, math.isqrt(len(points))), axis=0)
         margins = self._margins.refitted(points, len(distinct))
-        return Proposal(margins, self._mixture.refitted(margins.scores(points), most))
+        return Proposal(margins, _Mixture.fitted(margins.scores(points), most, self._joint.covariance))
 
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self._margins.points(self._mixture.draw(count, rng))
+    def learned(
+        self, points: np.ndarray, slopes: np.ndarray, constrained: Callable, rng: np.random.Generator
+    ) -> "Proposal":
+        """Fit a surrogate to the log posterior's slopes at some points; then again, with the margins that it shows.
+
+        `constrained` gives the parameters' own values at points.
+        """
+
+        def fitted(guess: Proposal) -> Proposal:
+            margins = guess._margins
+            values = constrained(margins.points(np.tile(NODES, (len(self.center), 1)).T)).T
+            joint = Surrogate(*margins.on_scores(points, slopes), values, guess._joint.covariance, rng)
+            return Proposal(margins, joint)
+
+        return fitted(self.refitted(fitted(self).draw(self.center, _SURROGATE_DRAWS, rng), 1))
+
+    def draw(self, here: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Proposals for a chain at `here`, to be taken in turn. Only a mixture's suit a chain that moves otherwise too."""
+        return self._margins.points(self._joint.draw(self._margins.scores(here[None])[0], count, rng))
+
+    def explore(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws that are each stretched in a few coordinates."""
+        scores = self._joint.draw(self._joint.center, count, rng)
+        is_stretched = rng.random(scores.shape) < _STRETCHED
+        return self._margins.points(np.where(is_stretched, _STRETCH * scores, scores))
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Up to a constant."""
         scores = self._margins.scores(points)
-        return self._mixture.log_density(scores) - self._margins.log_slopes(scores).sum(axis=1)
+        return self._joint.log_density(scores) - self._margins.log_slopes(scores).sum(axis=1)
 
 
 class _Margins:
@@ -93,6 +123,12 @@ class _Margins:
     def log_slopes(self, scores: np.ndarray) -> np.ndarray:
         return np.log(self._slopes[self._coordinate, self._piece(scores)])
 
+    def on_scores(self, points: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scores of some points, and the slopes there of a log density, carried over to the scores."""
+        scores, step = self.scores(points), _SCORES[1] - _SCORES[0]
+        bends = (self.log_slopes(scores + step) - self.log_slopes(scores - step)) / (2 * step)
+        return scores, slopes * np.exp(self.log_slopes(scores)) + bends
+
 
 def _rising(slopes: np.ndarray) -> np.ndarray:
     """Curves over `_SCORES`, from rows of their slopes at `_BENDS`."""
@@ -123,13 +159,14 @@ class _Mixture:
     def around(cls, mean: np.ndarray, covariance: np.ndarray) -> "_Mixture":
         return cls(np.ones(1), mean[None], covariance[None])
 
-    def refitted(self, points: np.ndarray, most: int) -> "_Mixture":
-        """Fit up to `most` components to a chain's draws by EM, shrunk towards this mixture's spread."""
+    @staticmethod
+    def fitted(points: np.ndarray, most: int, covariance: np.ndarray) -> "_Mixture":
+        """Fit up to `most` components to a chain's draws by EM, shrunk towards an earlier covariance."""
         count, size = points.shape
         distinct = len(np.unique(points[:, 0]))
         prior = 2 * size * count / distinct  # in draws
         centered = points - points.mean(axis=0)
-        overall = (centered.T @ centered + prior * self.covariance) / (count + prior)
+        overall = (centered.T @ centered + prior * covariance) / (count + prior)
         # With many coordinates most correlations are noise. Keep each so far as it stands out from its error.
         squares = overall**2 / np.outer(np.diag(overall), np.diag(overall))
         sparser = overall * np.where(np.eye(size), 1, squares / (squares + _NOISE / distinct))
@@ -154,7 +191,7 @@ class _Mixture:
             membership /= membership.sum(axis=0)
         return _Mixture(totals / totals.sum(), means, covariances)
 
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, here: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         which = rng.choice(len(self.shares), count, p=self.shares)
         normal = np.einsum("nij,nj->ni", self.roots[which], rng.standard_normal((count, len(self.center))))
         return (

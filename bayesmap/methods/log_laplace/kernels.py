@@ -279,7 +279,7 @@ def advance(
     """As `kernels.advance`, with the two scales as further stats."""
     current = np.int64(0)
     for iteration in range(len(out.stats)):
-        current = kernels.move_hyperparameters(target, state, rows, current, iteration, rng, out.stats)
+        current = kernels.move_hyperparameters(target, state, rows, current, iteration, rng, out)
         kernels.move_field(target, state, gain, rng, out.stats[iteration])
         if gain > 0 or mixture.success[0] > _USEFUL:
             _redraw_weights(mixture, np.int64(INTEGRATED), target, state, gain, rng)
