@@ -51,14 +51,14 @@ class Chain:
     walk_scale, walk_accept
         The size of a random-walk move on the hyperparameters, which is 0 while there is none, and its recent rate.
     moves
-        How many independence moves on the hyperparameters an iteration makes.
+        How many independence moves on the hyperparameters an iteration makes, on average.
     keeps_noise, keeps_slope
         Whether a Run holds the cells' noise, and the log likelihood's slope.
     """
 
     scales = np.zeros(0)
     error = np.zeros((2, 0))
-    moves = 1
+    moves = 1.0
     keeps_noise = True
     keeps_slope = False
 
@@ -159,8 +159,9 @@ class Chain:
         """Make `draws * thin` iterations. With `gain` > 0 this is warm-up: it adapts, and keeps no field."""
         iterations = draws * thin
         moves = 0 if not self.hyper.size else 1 if self.walk_scale else self.moves
-        out = self._output(iterations, moves, 0 if gain else draws)
-        points = np.vstack([self.point, proposal.draw(self.point, iterations * moves, self.rng)])
+        count = int(iterations * moves + (self.rng.random() if moves % 1 else 0))
+        out = self._output(iterations, count, 0 if gain else draws)
+        points = np.vstack([self.point, proposal.draw(self.point, count, self.rng)])
         rows = self.hyper.rows(points)
         rows[:, LOG_WEIGHT] -= proposal.log_density(points)
         if self.walk_scale:
@@ -176,7 +177,8 @@ class Chain:
             visited = points[out.stats[:, ROW].astype(int)]
         self.point = visited[-1]
         last = slice(thin - 1, None, thin)
-        out.stats[:, HYPER_ACCEPTED] /= max(moves, 1)
+        accepted, tries = out.stats[:, HYPER_ACCEPTED], np.diff(np.arange(iterations + 1) * count // iterations)
+        accepted[:] = np.where(tries > 0, accepted / np.maximum(tries, 1), accepted.sum() / max(count, 1))
         means = out.stats[:, [HYPER_ACCEPTED, FIELD_ACCEPT, STEPS]].reshape(draws, thin, -1).mean(axis=1)
         return Run(visited[last], out.stats[last, STATS:], *out[2:], *means.T)
 
@@ -187,17 +189,17 @@ class Chain:
         """
         size = self.hyper.size
         rows = self.hyper.rows(np.vstack([self.point, *(points[:, None] + np.eye(size + 1, size) * nudges)]))
-        log_weights, out = rows[1:, LOG_WEIGHT].copy(), self._output(len(points), size + 1, 0)
+        log_weights, out = rows[1:, LOG_WEIGHT].copy(), self._output(len(points), len(rows) - 1, 0)
         rows[1:, LOG_WEIGHT] = np.minimum(log_weights, _NEVER)
         self.advance(rows, gain, out)
-        heights = out.changes + log_weights.reshape(len(points), -1)
+        heights = (out.changes + log_weights).reshape(len(points), -1)
         with np.errstate(invalid="ignore"):
             return (heights[:, :-1] - heights[:, -1:]) / nudges
 
-    def _output(self, iterations: int, moves: int, kept: int) -> Output:
+    def _output(self, iterations: int, proposals: int, kept: int) -> Output:
         return Output(
             stats=np.empty((iterations, STATS + len(self.scales))),
-            changes=np.empty((iterations, moves)),
+            changes=np.empty(proposals),
             x=np.empty((kept, self.field.size)),
             eta=np.empty((kept, len(self.field.cells))),
             noise=np.empty((kept, (len(self.z) - self.field.size) * self.keeps_noise)),

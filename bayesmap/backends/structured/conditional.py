@@ -80,9 +80,10 @@ class Point(NamedTuple):
 def _spread(field: Arrays, on_cells: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
     """Add the sparse part of A' times `on_cells` to `out`."""
     for slot in range(len(field.element)):
+        end = field.slot_end[slot]
         if field.loading.size:
-            multiply(scratch, on_cells, field.loading[slot])
-        scatter(out, field.element[slot], scratch if field.loading.size else on_cells)
+            multiply(scratch[:end], on_cells, field.loading[slot])
+        scatter(out, field.element[slot], scratch[:end] if field.loading.size else on_cells)
 
 
 @in_place
@@ -111,12 +112,13 @@ def _assemble(target: Target, row: np.ndarray, weight: np.ndarray) -> None:
             values[part_place[entry]] += times * part_value[entry]
     pair = 0
     for slot in range(len(field.element)):
+        end = field.slot_end[slot]
         if loading.size:
-            multiply(weighted, weight, loading[slot])
+            multiply(weighted[:end], weight, loading[slot])
         for other in range(slot + 1):
             if loading.size:
-                multiply(both, weighted, loading[other])
-            scatter(values, field.pair_place[pair], both if loading.size else weight)
+                multiply(both[:end], weighted, loading[other])
+            scatter(values, field.pair_place[pair], both[:end] if loading.size else weight)
             pair += 1
     for j in range(columns):
         own = values[len(values) - (columns - j) * size :]
@@ -227,7 +229,7 @@ def evaluate(target: Target, given: Conditional, z: np.ndarray, at: Point) -> fl
     for slot in range(len(element)):
         own = element[slot]
         if loading.size:
-            for i in range(u(len(eta))):
+            for i in range(u(field.slot_end[slot])):
                 predictor[i] += x[own[i]] * loading[slot, i]
         else:
             for i in range(u(len(eta))):

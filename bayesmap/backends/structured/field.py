@@ -37,6 +37,7 @@ class Arrays(NamedTuple):
     constraints: Constraints
     element: np.ndarray  # (slot, cell): the element of x that the cell takes
     loading: np.ndarray  # the same shape, or empty if all are 1
+    slot_end: np.ndarray  # the cell from which a slot's loadings are all 0
     pair_place: np.ndarray  # (pair of slots, cell): where the cell's weight goes in P
     dense: np.ndarray  # (column, cell)
     others: OtherPriors
@@ -159,6 +160,7 @@ class Field:
             constraints=lay_out(sparse.block_diag(constraints), self.analysis),
             element=np.ascontiguousarray(self.analysis.place[slots.element], dtype=np.uint32),
             loading=np.zeros((0, 0)) if (slots.loading == 1).all() else np.ascontiguousarray(slots.loading),
+            slot_end=len(self.cells) - np.argmax(slots.loading[:, ::-1] != 0, axis=1),
             pair_place=np.ascontiguousarray(locate(rows, columns), dtype=np.uint32),
             dense=np.ascontiguousarray(dense),
             others=vague(coefficients.mixing[coefficients.others] @ self.to_beta),

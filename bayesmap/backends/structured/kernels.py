@@ -41,7 +41,7 @@ class Output(NamedTuple):
     """A row of stats for each iteration, and rows of the rest for the draws that are kept. These may be empty."""
 
     stats: np.ndarray
-    changes: np.ndarray  # in log G + r: a row for each iteration, and a column for each of its proposals
+    changes: np.ndarray  # in log G + r, for each proposal
     x: np.ndarray
     eta: np.ndarray
     noise: np.ndarray
@@ -145,10 +145,9 @@ def move_hyperparameters(
 
     Log weights are net of the proposal's density.
     """
-    stats, moves, accepted = out.stats, out.changes.shape[1], 0
-    for move in range(moves):
-        proposed = 1 + iteration * moves + move
-        out.changes[iteration, move] = change = try_hyperparameters(target, state, rows[proposed])
+    stats, moves, accepted = out.stats, len(out.changes), 0
+    for proposed in range(1 + iteration * moves // len(stats), 1 + (iteration + 1) * moves // len(stats)):
+        out.changes[proposed - 1] = change = try_hyperparameters(target, state, rows[proposed])
         if math.log(rng.random()) < change + rows[proposed, LOG_WEIGHT] - rows[current, LOG_WEIGHT]:
             accept_spares(state)
             current = proposed

@@ -25,7 +25,7 @@ _ROUNDS = (_Round(0.15, 0.4, 1), _Round(0.3, 0.15, 2), _Round(0.55, 0.05, 4))
 _WALK_ROUNDS = (_Round(0.5, 0.2, 1), _Round(0.5, 0.1, 2))
 _MOST_ROTATED_STEPS = 12
 _POOR_ACCEPT, _FEW = 0.25, 6  # an acceptance rate, for up to so many hyperparameters
-_WANTED_CHANGE, _WANTED_CHANGE_IF_MANY, _WANTED_CHANGE_IF_BIG, _MOST_MOVES = 0.62, 0.75, 0.5, 4
+_WANTED_CHANGE, _WANTED_CHANGE_IF_MANY, _WANTED_CHANGE_IF_BIG, _MOST_MOVES = 0.72, 0.8, 0.6, 4
 _MANY = 8  # hyperparameters, from which a surrogate is tried before a mixture
 _LEARNING_TUNE = 120
 _LEAST_GRADIENTS, _GRADIENTS_EACH = 5, 3  # in a round: so many, and so many more for each hyperparameter
@@ -138,9 +138,10 @@ class WarmUp:
         """Propose often enough that an iteration usually changes the hyperparameters."""
         wanted = _WANTED_CHANGE if self.size < _MANY else _WANTED_CHANGE_IF_MANY
         wanted = _WANTED_CHANGE_IF_BIG if self.team.is_big else wanted
-        moves = np.log(1 - wanted) / np.log(1 - np.clip(run.hyper_accept.mean(), 0.01, 0.99))
+        counts = np.arange(_MOST_MOVES + 1)
+        moves = np.interp(wanted, 1 - (1 - np.clip(run.hyper_accept.mean(), 0.01, 0.99)) ** counts, counts)
         for chain in self.team.chains:
-            chain.moves = int(np.clip(np.ceil(moves), 1, _MOST_MOVES))
+            chain.moves = float(moves)
 
     def _further_rounds(self, done: _Round, run: Run) -> tuple[_Round, ...]:
         if done == _ROUNDS[1] and run.hyper_accept.mean() < _poor_accept(self.size):
