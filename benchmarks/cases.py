@@ -47,7 +47,8 @@ def yearly(name: str, count: str, size: str) -> bm.AreaData:
 
 
 LATTICE = pd.DataFrame(
-    [(a, a + 1) for a in range(100) if a % 10 < 9] + [(a, a + 10) for a in range(90)], columns=["area", "neighbor"]
+    [(a, a + 1) for a in range(100) if a % 10 < 9] + [(a, a + 10) for a in range(90)],
+    columns=["area", "neighbor"],
 )
 
 

@@ -165,7 +165,10 @@ def _rank_diagnostics(
             is_least = np.int64(median - own[u(least)] >= own[u(most)] - median)
             nearest, farthest = u(above - is_below * (above - below)), u(most - is_least * (most - least))
             distance[u(i)], places[u(i)] = abs(own[nearest] - median), own_order[nearest]
-            distance[u(total - 1 - i)], places[u(total - 1 - i)] = abs(own[farthest] - median), own_order[farthest]
+            distance[u(total - 1 - i)], places[u(total - 1 - i)] = (
+                abs(own[farthest] - median),
+                own_order[farthest],
+            )
             below, above = below - is_below, above + 1 - is_below
             least, most = least + is_least, most - 1 + is_least
         _normalize(distance, places, scores, normal)

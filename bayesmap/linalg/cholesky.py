@@ -139,7 +139,9 @@ def _permuted(links: sparse.csc_array, order: np.ndarray) -> tuple[np.ndarray, n
     return moved.indptr.astype(np.int64), moved.indices.astype(np.int64)
 
 
-def _analyze(indptr: np.ndarray, indices: np.ndarray, dense: int) -> tuple[kernels.Pattern, np.ndarray, np.ndarray]:
+def _analyze(
+    indptr: np.ndarray, indices: np.ndarray, dense: int
+) -> tuple[kernels.Pattern, np.ndarray, np.ndarray]:
     """The factor's pattern, its elimination tree, and the size of each subtree."""
     size = len(indptr) - 1 + dense
     indptr = np.concatenate([indptr, indptr[-1] + size * np.arange(1, dense + 1)])

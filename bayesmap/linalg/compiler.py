@@ -23,10 +23,10 @@ from numba.core import serialize, types
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.dispatcher import Dispatcher
+from numba.core.extending import _Intrinsic
 from numba.core.registry import CPUDispatcher
 from numba.core.types.abstract import Type
 from numba.core.types.containers import BaseTuple
-from numba.core.extending import _Intrinsic
 from numba.extending import intrinsic
 
 from bayesmap.files import atomic_path, cache_home

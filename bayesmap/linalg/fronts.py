@@ -16,7 +16,7 @@ from bayesmap.linalg.lanes import WIDTH, load, minus, store, times
 # The columns of Fronts.table. A front lies at OFFSET in the workspace, with STRIDE between its columns.
 PIVOTS, ROWS, STRIDE, OFFSET, PARENT, FIRST_BELOW, FIRST_GIVEN, END_GIVEN, FIRST_FOUND, END_FOUND = range(10)
 _PANEL = 48  # pivots whose columns stay in the cache while they update the rest
-_EACH_FRONT, _EACH_SQUARE, _EACH_ADDITION, _EACH_PRODUCT = 150.0, 0.15, 1.5, 0.15  # costs, in clock cycles
+_EACH_FRONT, _EACH_SQUARE, _EACH_ADDITION, _EACH_PRODUCT = 120.0, 0.25, 1.2, 0.15  # costs, in clock cycles
 
 
 class Fronts(NamedTuple):

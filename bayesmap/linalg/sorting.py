@@ -15,7 +15,9 @@ def sorted_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ordered, order = np.empty(rows.shape), np.empty(rows.shape, np.uint32)
     bits = min(max(_LEAST_BITS, rows.shape[1].bit_length() // 2 + 3), 15)
     is_sorted = np.zeros(len(rows), bool)
-    sort_finite_rows(rows, ordered, order, is_sorted, bits, np.empty((4, max(2**bits, rows.shape[1])), np.uint32))
+    sort_finite_rows(
+        rows, ordered, order, is_sorted, bits, np.empty((4, max(2**bits, rows.shape[1])), np.uint32)
+    )
     order[~is_sorted] = np.argsort(rows[~is_sorted], axis=1)
     ordered[~is_sorted] = np.sort(rows[~is_sorted], axis=1)
     return ordered, order

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmap.linalg.compiler import as_float, in_place, inner, summing, u
 
+CACHED = 1024  # elements of several vectors that stay in the cache from one loop to the next
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # The first has zeros for its last bits.
 

@@ -13,10 +13,10 @@ from scipy import stats
 import bayesmap as bm
 from bayesmap.backends import store
 from bayesmap.backends.runs import Unsuitable
-from bayesmap.backends.structured import kernels, sampler
+from bayesmap.backends.structured import kernels, warm_up
 from bayesmap.backends.structured.costs import affordable_field
 from bayesmap.backends.structured.proposal import Proposal
-from bayesmap.backends.structured.sampler import Structured
+from bayesmap.backends.structured.warm_up import WarmUp
 from bayesmap.core.registry import make_spec
 from bayesmap.data.cells import Censoring
 from bayesmap.fits import posterior
@@ -39,7 +39,7 @@ def test_the_seed_alone_fixes_the_draws():
 @pytest.mark.parametrize("local_moves", [False, True])
 def test_the_posterior_matches_direct_integration(monkeypatch, local_moves):
     """Two neighbors have one free contrast, so intercept, contrast and sigma fit on a grid. One count is 1 to 4."""
-    monkeypatch.setattr(sampler, "_POOR_ACCEPT", 2.0 if local_moves else 0.0)
+    monkeypatch.setattr(warm_up, "_POOR_ACCEPT", 2.0 if local_moves else 0.0)
     hidden = Censoring(np.array([1]), np.array([1]), np.zeros((1, 4)))
     data = cells_on(graph_of(2, [(0, 1)]), count=np.array([0, np.nan]), censoring=hidden).replace(
         expected=np.ones(2)
@@ -94,13 +94,12 @@ def test_sampling_goes_on_until_it_converges_and_stops_at_the_cap():
 
 
 def test_chains_that_stick_start_again_with_a_better_proposal(monkeypatch, capsys):
-    warm_up = Structured._warm_up
+    run = WarmUp.run
 
-    def spoiled(self, *arguments):
-        warm_up(self, *arguments)
-        self.proposal = Proposal.around(self.proposal.center, 0.003 * np.eye(self.hyper.size))
+    def spoiled(self, tune):
+        return Proposal.around(run(self, tune).center, 0.003 * np.eye(self.size))
 
-    monkeypatch.setattr(Structured, "_warm_up", spoiled)
+    monkeypatch.setattr(WarmUp, "run", spoiled)
     assert bm.verdict(fit(progress=True)).converged
     assert "Starting again with a better proposal" in capsys.readouterr().err
 

@@ -36,7 +36,7 @@ def steady(graph, periods):
 )
 def test_the_rotation_and_the_direct_factor_agree(options, monkeypatch):
     data = steady(awkward_graph(), 5)
-    monkeypatch.setattr("bayesmap.backends.structured.sampler._is_poor", lambda *arguments: False)
+    monkeypatch.setattr("bayesmap.backends.structured.warm_up._is_poor", lambda *arguments: False)
     rotated = bm.fit(data, "spacetime", "~ x", seed=1, progress=False, **options)
     monkeypatch.setattr(Structured, "may_rotate", False)
     assert_agree(rotated, bm.fit(data, "spacetime", "~ x", seed=2, progress=False, **options))

@@ -132,7 +132,9 @@ class Approximation:
                 list(spread(heights, chains, np.array_split(self.hyper.rows(points), len(chains))))
             )
 
-    def _differences(self, point: np.ndarray, reach: np.ndarray, is_full: bool) -> tuple[float, np.ndarray, np.ndarray]:
+    def _differences(
+        self, point: np.ndarray, reach: np.ndarray, is_full: bool
+    ) -> tuple[float, np.ndarray, np.ndarray]:
         """The bound, its slope, and minus its Hessian or just the diagonal of that."""
         size, axes = len(point), np.diag(reach)
         pairs = list(combinations(range(size), 2)) if is_full else []

@@ -15,7 +15,15 @@ from bayesmap.backends.structured.conditional import (
 )
 from bayesmap.backends.structured.field import Field
 from bayesmap.backends.structured.hyper import LOG_WEIGHT, PART_WEIGHTS, Hyper
-from bayesmap.backends.structured.kernels import FIELD_ACCEPT, HYPER_ACCEPTED, ROW, STATS, STEPS, Output, State
+from bayesmap.backends.structured.kernels import (
+    FIELD_ACCEPT,
+    HYPER_ACCEPTED,
+    ROW,
+    STATS,
+    STEPS,
+    Output,
+    State,
+)
 from bayesmap.backends.structured.proposal import Proposal
 from bayesmap.backends.structured.schedule import schedules
 from bayesmap.core.families.kernels import Counts
@@ -177,7 +185,10 @@ class Chain:
             visited = points[out.stats[:, ROW].astype(int)]
         self.point = visited[-1]
         last = slice(thin - 1, None, thin)
-        accepted, tries = out.stats[:, HYPER_ACCEPTED], np.diff(np.arange(iterations + 1) * count // iterations)
+        accepted, tries = (
+            out.stats[:, HYPER_ACCEPTED],
+            np.diff(np.arange(iterations + 1) * count // iterations),
+        )
         accepted[:] = np.where(tries > 0, accepted / np.maximum(tries, 1), accepted.sum() / max(count, 1))
         means = out.stats[:, [HYPER_ACCEPTED, FIELD_ACCEPT, STEPS]].reshape(draws, thin, -1).mean(axis=1)
         return Run(visited[last], out.stats[last, STATS:], *out[2:], *means.T)

@@ -17,11 +17,11 @@ from bayesmap.backends.structured.field import Arrays
 from bayesmap.backends.structured.hyper import EXTRA_VARIANCE, LOG_WEIGHT, NOISE_VARIANCE, PART_WEIGHTS
 from bayesmap.backends.structured.rotation_kernels import Turn
 from bayesmap.core.families.kernels import Counts
-from bayesmap.linalg.compiler import address_of, call_at, in_place, inner, u
+from bayesmap.linalg.compiler import address_of, call_at, in_place, inlined, inner, u
 from bayesmap.linalg.constraints import Span, add_along, find_span, project
 from bayesmap.linalg.fronts import Fronts, factorize
 from bayesmap.linalg.kernels import multiply_upper, solve_lower, solve_upper
-from bayesmap.linalg.vectors import add, copy, dot, multiply, scatter, sum_of_logs
+from bayesmap.linalg.vectors import CACHED, add, copy, dot, multiply, scatter, sum_of_logs
 
 # Rows of Conditional.cell. Target.gaussian has the first two, and then the mean count.
 WEIGHT, SHIFT, KEPT, OFFSET, SPREAD = range(5)
@@ -154,19 +154,29 @@ def _integrate_noise(target: Target, row: np.ndarray, cell: np.ndarray) -> float
         kept[:], offset[:], spread[:] = 1.0, 0.0, 0.0
         return 0.0
 
-    mean, variance, exponent = target.on_cells[0], target.on_cells[1], target.on_cells[2]
-    mean[:], variance[:] = 0.0, shared
-    if error.size:
-        copy(mean, error[0])
-        add(variance, 1.0, error[1])
-    for i in range(cells):
-        kept[i] = 1 / (1 + weight[i] * variance[i])
-        spread[i] = math.sqrt(variance[i] * kept[i])
-    for i in range(cells):
-        offset[i] = kept[i] * (mean[i] + variance[i] * shift[i])
-    for i in range(cells):
-        exponent[i] = 0.5 * variance[i] * shift[i] ** 2 + (shift[i] - 0.5 * weight[i] * mean[i]) * mean[i]
-    return dot(exponent, kept) + 0.5 * sum_of_logs(kept)
+    total = 0.0
+    for first in range(0, len(kept), CACHED):
+        run = slice(first, first + CACHED)
+        w, b, own = weight[run], shift[run], kept[run]
+        own_offset, own_spread, length = offset[run], spread[run], len(own)
+        mean, variance, exponent = (
+            target.on_cells[0, :length],
+            target.on_cells[1, :length],
+            target.on_cells[2],
+        )
+        mean[:], variance[:] = 0.0, shared
+        if error.size:
+            copy(mean, error[0, run])
+            add(variance, 1.0, error[1, run])
+        for i in range(u(length)):
+            own[i] = 1 / (1 + w[i] * variance[i])
+            own_spread[i] = math.sqrt(variance[i] * own[i])
+        for i in range(u(length)):
+            own_offset[i] = own[i] * (mean[i] + variance[i] * b[i])
+        for i in range(u(length)):
+            exponent[i] = 0.5 * variance[i] * b[i] ** 2 + (b[i] - 0.5 * w[i] * mean[i]) * mean[i]
+        total += dot(own, exponent) + 0.5 * sum_of_logs(own)
+    return total
 
 
 @in_place
@@ -178,7 +188,9 @@ def condition(target: Target, row: np.ndarray, given: Conditional) -> float:
     log_marginal = _integrate_noise(target, row, cell)
     multiply(on_cells, cell[WEIGHT], cell[KEPT])
     _assemble(target, row, on_cells)
-    log_marginal -= call_at(target.routines.factorize, (target.fronts, target.precision, given.factor, target.workspace))
+    log_marginal -= call_at(
+        target.routines.factorize, (target.fronts, target.precision, given.factor, target.workspace)
+    )
     if not np.isfinite(log_marginal):
         return -np.inf
     log_marginal -= find_span(field.constraints, field.pattern, given.factor, given.span, target.on_field)
@@ -212,48 +224,59 @@ def locate(field: Arrays, given: Conditional, at: Point, z: np.ndarray, rng: np.
         z[size + i] = (at.eta[i] - cell[KEPT, i] * at.predictor[i] - cell[OFFSET, i]) / cell[SPREAD, i]
 
 
+@inlined
+def _predict(field: Arrays, cell: np.ndarray, noise: np.ndarray, at: Point, first: u, stop: u) -> None:
+    """Fill in some cells' predictor and eta."""
+    x, predictor, eta, loading, dense = at.x, at.predictor, at.eta, field.loading, field.dense
+    for i in range(first, stop):
+        predictor[i] = 0.0
+    for j in range(len(dense)):
+        add(predictor[first:stop], x[len(x) - len(dense) + j], dense[j, first:])
+    for slot in range(len(field.element)):
+        own = field.element[slot]
+        if loading.size:
+            for i in range(first, min(stop, u(field.slot_end[slot]))):
+                predictor[i] += x[own[i]] * loading[slot, i]
+        else:
+            for i in range(first, stop):
+                predictor[i] += x[own[i]]
+    if len(noise):
+        kept, offset, spread = cell[KEPT], cell[OFFSET], cell[SPREAD]
+        for i in range(first, stop):
+            eta[i] = kept[i] * predictor[i] + offset[i] + spread[i] * noise[i]
+    else:
+        copy(eta[first:stop], predictor[first:])
+
+
 @in_place
 def evaluate(target: Target, given: Conditional, z: np.ndarray, at: Point) -> float:
     """Fill in the point that z maps to, and return the remainder."""
     field, cell = target.field, given.cell
-    element, loading, dense, ridge = field.element, field.loading, field.dense, field.ridge
-    x, predictor, eta, slope, force, _ = at
+    x, _, eta, slope, force, _ = at
     size = u(len(x))
     copy(x, given.center)
     add(x, 1.0, z)
     project(field.constraints, given.span, x)
     solve_upper(field.pattern.start, field.pattern.rows, given.factor, x)
-    predictor[:] = 0.0
-    for j in range(len(dense)):
-        add(predictor, x[len(x) - len(dense) + j], dense[j])
-    for slot in range(len(element)):
-        own = element[slot]
-        if loading.size:
-            for i in range(u(field.slot_end[slot])):
-                predictor[i] += x[own[i]] * loading[slot, i]
-        else:
-            for i in range(u(len(eta))):
-                predictor[i] += x[own[i]]
-    if len(z) == len(x):
-        copy(eta, predictor)
-    else:
-        kept, offset, spread, noise = cell[KEPT], cell[OFFSET], cell[SPREAD], z[size:]
-        for i in range(u(len(eta))):
-            eta[i] = kept[i] * predictor[i] + offset[i] + spread[i] * noise[i]
+    for first in range(0, len(eta), CACHED):
+        _predict(field, cell, z[size:], at, u(first), u(min(first + CACHED, len(eta))))
 
     for i in range(size):
-        force[i] = ridge[i] * x[i]
+        force[i] = field.ridge[i] * x[i]
     remainder = 0.5 * dot(force, x) + other_priors.remainder(field.others, x, force)
     counts, turn = target.counts, target.turn
     if turn.address:
         remainder += call_at(turn.address, (turn, counts, given.row, given.parameters, x, eta, force, slope))
     else:
         remainder += call_at(counts.address, (counts, eta, given.parameters, slope))
-    weight, shift, halfway = cell[WEIGHT], cell[SHIFT], target.on_cells[0]
-    for i in range(u(len(eta))):
-        halfway[i] = shift[i] - 0.5 * weight[i] * eta[i]
-        slope[i] -= shift[i] - weight[i] * eta[i]
-    at.remainder[0] = remainder - dot(halfway, eta)
+    for first in range(0, len(eta), CACHED):
+        own, own_slope = eta[first : first + CACHED], slope[first:]
+        weight, shift, halfway = cell[WEIGHT, first:], cell[SHIFT, first:], target.on_cells[0]
+        for i in range(u(len(own))):
+            halfway[i] = shift[i] - 0.5 * weight[i] * own[i]
+            own_slope[i] -= shift[i] - weight[i] * own[i]
+        remainder -= dot(own, halfway)
+    at.remainder[0] = remainder
     return at.remainder[0]
 
 

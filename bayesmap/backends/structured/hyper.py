@@ -53,7 +53,9 @@ class Hyper:
         """Each coordinate's value within its own prior's support."""
         owners = [p for p in self.free for _ in range(math.prod(p.shape))]
         columns = zip(points.T, owners, strict=True)
-        return np.column_stack([_constrain(own, self.spec.priors[p.name].support, p)[0] for own, p in columns])
+        return np.column_stack(
+            [_constrain(own, self.spec.priors[p.name].support, p)[0] for own, p in columns]
+        )
 
     def _values_and_log_prior(self, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         values: dict[str, np.ndarray] = {}

@@ -68,7 +68,7 @@ class Proposal:
         return fitted(self.refitted(fitted(self).draw(self.center, _SURROGATE_DRAWS, rng), 1))
 
     def draw(self, here: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Proposals for a chain at `here`, to be taken in turn. Only a mixture's suit a chain that moves otherwise too."""
+        """Proposals to be taken in turn from `here`. Only a mixture's allow other moves of the point between them."""
         return self._margins.points(self._joint.draw(self._margins.scores(here[None])[0], count, rng))
 
     def explore(self, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 The Gaussian part turns exactly, so the error in energy is mostly that of a quadrature of the remainder's work along
 the path. Leapfrog is the trapezoid rule. Lobatto's rule all but removes that error (Laskar and Robutel 2001), but its
-longer middle steps add to the error of second order, so the two are blended. Each is the same in reverse, as it must be.
+longer middle steps add to the error of second order, so the two are blended.
+A schedule must be the same in reverse.
 """
 
 from functools import cache

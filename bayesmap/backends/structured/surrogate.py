@@ -33,7 +33,12 @@ class Surrogate:
     """As a part of a `Proposal`, it stands in the place of the mixture."""
 
     def __init__(
-        self, scores: np.ndarray, slopes: np.ndarray, values: np.ndarray, covariance: np.ndarray, rng: np.random.Generator
+        self,
+        scores: np.ndarray,
+        slopes: np.ndarray,
+        values: np.ndarray,
+        covariance: np.ndarray,
+        rng: np.random.Generator,
     ) -> None:
         """Fit the slopes of a log density at some scores. `covariance` is a guess, which shapes the paths.
 
@@ -60,7 +65,9 @@ class Surrogate:
         All are then exchangeable with `here`, so Metropolis-Hastings may take them in turn as independent draws.
         """
         before = int(rng.integers(count + 1))
-        sides = [surrogate_kernels.path(self._tables, here, length, rng) for length in (before, count - before)]
+        sides = [
+            surrogate_kernels.path(self._tables, here, length, rng) for length in (before, count - before)
+        ]
         return rng.permutation(np.concatenate(sides))
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
@@ -102,7 +109,9 @@ class _Design(NamedTuple):
         return np.append(slopes.T[:, None] @ self.hats, (surfaces + surfaces.T) / 2)
 
 
-def _fitted(scores: np.ndarray, slopes: np.ndarray, shapes: np.ndarray, hats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fitted(
+    scores: np.ndarray, slopes: np.ndarray, shapes: np.ndarray, hats: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Robust least squares. Each surface has a prior variance, re-estimated as by MacKay (1992), so most vanish."""
     (count, size), kinds = scores.shape, shapes.shape[2]
     piece = np.searchsorted(NODES[1:-1], scores)
@@ -123,7 +132,9 @@ def _fitted(scores: np.ndarray, slopes: np.ndarray, shapes: np.ndarray, hats: np
         vector = _solved(design, weights, wanted, prior, information, vector)
         misses = wanted - design.times(vector)
 
-        known = design.split(prior * information / (1 + prior * information))[1].reshape(size, kinds, size, kinds)
+        known = design.split(prior * information / (1 + prior * information))[1].reshape(
+            size, kinds, size, kinds
+        )
         squares = design.split(vector)[1].reshape(known.shape) ** 2 / share
         variances = squares.sum(axis=(1, 3), keepdims=True) / (known.sum(axis=(1, 3), keepdims=True) + 1e-9)
         used = known.sum(axis=(1, 2, 3)) / 2 + len(_KNOTS) / 2
@@ -148,4 +159,6 @@ def _solved(
 
     operator = LinearOperator((len(unit), len(unit)), normal, dtype=float)
     first = np.divide(start, unit, out=np.zeros_like(unit), where=unit > 0)
-    return unit * cg(operator, unit * design.transposed_times(weights * wanted), first, rtol=1e-3, maxiter=40)[0]
+    return (
+        unit * cg(operator, unit * design.transposed_times(weights * wanted), first, rtol=1e-3, maxiter=40)[0]
+    )

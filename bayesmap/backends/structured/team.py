@@ -47,7 +47,9 @@ class Team:
 
 def work_of(chain: Chain) -> float:
     """An iteration's cost, in cells."""
-    return chain.field.spec.data.n_cells + chain.field.analysis.flops / 500 + chain.target.counts.table.size / 50
+    return (
+        chain.field.spec.data.n_cells + chain.field.analysis.flops / 500 + chain.target.counts.table.size / 50
+    )
 
 
 def is_worth_helpers(chain: Chain) -> bool:

@@ -120,7 +120,7 @@ class WarmUp:
     def _default_tune(self) -> int:
         """A small map leaves its hyperparameters' posterior far from normal, and can afford to learn it."""
         if self.team.is_big:
-            return 100 + 30 * self.size
+            return 40 + 30 * self.size
         # That is also how a minor mode is found. Past some size, further moves in each iteration do as much.
         longer = min(25 * self.size**2, 900) if self.team.is_small and self.size <= 2 * _FEW else 0
         return 100 + 60 * self.size + longer
@@ -154,7 +154,9 @@ class WarmUp:
             return (done._replace(components=MOST_COMPONENTS),)
         return ()
 
-    def _probe(self, count: int, gain: float, visited: np.ndarray | None) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _probe(
+        self, count: int, gain: float, visited: np.ndarray | None
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
         """Points and their gradients. A third lie where the chains have been, and the rest reach into the tails."""
         nudges = _NUDGE / np.linalg.norm(np.linalg.inv(self.proposal.root), axis=0)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesmap.core.families.links import LOG, Rate, rate_at
 from bayesmap.linalg.compiler import call_at, in_place, inlined, kernel, u
-from bayesmap.linalg.vectors import exp_of_sum
+from bayesmap.linalg.vectors import CACHED, exp_of_sum
 
 
 class Counts(NamedTuple):
@@ -60,11 +60,13 @@ def summed(term: Callable, normalizer: Callable = _no_normalizer) -> Callable:
     ) -> float:
         cases, exposure, offset = counts.cases, counts.exposure, counts.offset
         total = 0.0
-        exp_of_sum(slope, eta, offset)
-        for i in range(u(len(eta))):
-            rate = rate_at(link, eta[i] + offset[i], slope[i])
-            value, slope[i] = term(cases[i], exposure[i], rate, parameters)
-            total += value
+        for first in range(0, len(eta), CACHED):
+            stop = min(first + CACHED, len(eta))
+            exp_of_sum(slope[first:stop], eta[first:], offset[first:])
+            for i in range(u(first), u(stop)):
+                rate = rate_at(link, eta[i] + offset[i], slope[i])
+                value, slope[i] = term(cases[i], exposure[i], rate, parameters)
+                total += value
         return total
 
     @inlined
