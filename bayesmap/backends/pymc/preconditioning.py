@@ -1,6 +1,6 @@
 """Coordinates in which a big map's field is roughly standard normal under its posterior.
 
-They come from the Gaussian approximation at rough values of the scales: the field is its mean, given the
+They come from the Gaussian approximation at rough values of the parameters: the field is its mean, given the
 coefficients, plus L^-T u, where LL' is its precision. As the parameters move, each element of u is rescaled as
 that of L's diagonal would be. This is an exact change of variables, so it affects NUTS's speed alone.
 """
@@ -14,6 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import ancestors
 from scipy import optimize, sparse
+from scipy.special import expit
 
 from bayesmap.backends.pymc.coordinates import SPECTRAL_AREAS, Plain, Reflected
 from bayesmap.backends.pymc.fields import Scaled
@@ -84,7 +85,7 @@ class Whitened(Scaled):
         step = _STEP / found.scale**2
         moved = (self.factor.analysis.factor(found.precision + step * part) for part in structure.parts)
         self.shares = [(each.log_pivots - self.factor.log_pivots)[kept] / step for each in moved]
-        self.data_share = np.maximum(1 - self._prior_share(found.scale, *structure.typical_shape()), 1e-6)
+        self.data_share = np.maximum(1 - self._prior_share(found.scale, *found.shape), 1e-6)
 
     def _prior_share(self, scale: Any, *shape: Any) -> Any:
         weights = self.block.structure.weights(*shape)
@@ -120,6 +121,7 @@ class Whitened(Scaled):
 
 class _Approximation(NamedTuple):
     scale: float
+    shape: list[float]
     precision: sparse.sparray
     factor: Factor
     means: np.ndarray  # the field's mean at beta = 0, and a column for how far each coefficient lowers it
@@ -128,31 +130,37 @@ class _Approximation(NamedTuple):
 def _approximation(block: Block, spec: Spec) -> _Approximation:
     """That of a model that has this field and independent noise on each area."""
     structure, area = block.structure, spec.data.position("area")
-    prior = structure.precision(*structure.typical_shape())
-    analysis = Cholesky(prior + sparse.eye_array(structure.size))
-    prior_values = analysis.scatter(prior)
+    analysis = Cholesky(sum(map(abs, structure.parts), sparse.eye_array(structure.size)))
+    parts = np.array([analysis.scatter(part) for part in structure.parts])
+    diagonal = analysis.locate(*np.diag_indices(structure.size))
     has_noise = spec.response.family.parameters or any(each.structure.is_identity for each in spec.blocks)
+
+    def shape(logs: np.ndarray) -> list[float]:
+        """The logs are of the field's scale, the noise's, and the odds of Leroux's weight."""
+        return [spec.fixed.get(name, expit(own)) for name, own in zip(structure.parameters, logs[2:], strict=True)]
 
     def given(logs: np.ndarray) -> tuple[Factor, np.ndarray, np.ndarray]:
         """The factor, the field's mean, and the weights with the noise integrated out."""
         reduced = weight / (1 + weight * bool(has_noise) * np.exp(2 * logs[1]))
-        factor = analysis.factor(
-            prior_values * np.exp(-2 * logs[0]) + analysis.scatter(sparse.diags_array(reduced))
-        )
+        values = np.exp(-2 * logs[0]) * np.array(structure.weights(*shape(logs))) @ parts
+        values[diagonal] += reduced
+        factor = analysis.factor(values)
         return factor, factor.solve(reduced * target), reduced
 
     def deviance(logs: np.ndarray) -> float:
         factor, mean, reduced = given(logs)
         misfit = (reduced * target * (target - mean) - np.log(reduced)).sum()
-        return misfit + factor.log_det + 2 * structure.rank * logs[0]
+        log_det_prior = structure.log_det(*shape(logs)) - 2 * structure.rank * logs[0]
+        uniform = np.log(expit(logs[2:]) * expit(-logs[2:])).sum()
+        return misfit + factor.log_det - log_det_prior - 2 * uniform
 
     unit = np.log(spec.response.family.unit)
-    logs, effect = unit + np.array([-1.0, -2.0]), np.zeros(structure.size)
+    logs, effect = np.array([unit - 1, unit - 2, *[1.0] * len(structure.parameters)]), np.zeros(structure.size)
+    bounds = [(unit - 5, unit + 2)] * 2 + [(-4, 6)] * len(structure.parameters)
     for _ in range(_ROUNDS):
         on_cells, slope = linearized(spec, effect[area])
         weight = np.bincount(area, on_cells) + _LEAST_WEIGHT * np.exp(-2 * unit)
         target = effect + np.bincount(area, slope) / weight
-        bounds = [(unit - 5, unit + 2)] * 2
         logs = optimize.minimize(
             deviance, logs, method="Nelder-Mead", bounds=bounds, options={"xatol": 0.05, "fatol": 0.5}
         ).x
@@ -162,4 +170,5 @@ def _approximation(block: Block, spec: Spec) -> _Approximation:
     scale = float(np.exp(logs[0]))
     design = [np.bincount(area, on_cells * column) / weight for column in spec.design.matrix.T]
     means = factor.solve(reduced[:, None] * np.column_stack([target + crude_level(spec), *design]))
-    return _Approximation(scale, prior / scale**2 + sparse.diags_array(reduced), factor, means)
+    precision = structure.precision(*shape(logs)) / scale**2 + sparse.diags_array(reduced)
+    return _Approximation(scale, shape(logs), precision, factor, means)
