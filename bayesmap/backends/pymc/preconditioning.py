@@ -68,6 +68,7 @@ class Whitened(Scaled):
         self.factor = found.factor
         self.means = found.means
         self.scale = found.scale
+        self.weights = np.array(structure.weights(*found.shape)) / found.scale**2
         self.log_det = -self.factor.log_det / 2
         self.coordinates, kept = Plain(structure), np.arange(structure.size)
         if isinstance(structure, Intrinsic):
@@ -98,12 +99,14 @@ class Whitened(Scaled):
     def _spread(self, inputs: tuple[Any, ...]) -> Any:
         return 1 / pt.sqrt(self._prior_share(*self._parameters(inputs)) + self.data_share)
 
-    def _mean(self, value: Any, scale: Any) -> Any:
+    def _mean(self, value: Any, scale: Any, *shape: Any) -> Any:
         if any(each is self.no_mean for each in ancestors([value])):
             return self.no_mean
         # A field whose scale goes to 0 must lose its mean, or NUTS would meet a funnel.
         kept = pt.tanh(_MEAN_GROWTH * (scale / self.scale) ** 2)
-        return kept * (self.means[:, 0] - (self.means[:, 1:] * self.beta).sum(axis=1))
+        weights = pt.stack([each / scale**2 for each in self.block.structure.weights(*shape)])
+        pulls = pt.concatenate([self.beta, 2 * (weights - self.weights) / (weights + self.weights)])
+        return kept * (self.means[:, 0] - (self.means[:, 1:] * pulls).sum(axis=1))
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         whitened = apply_factor("multiply_upper", self.factor, value - self.no_mean)
@@ -111,7 +114,7 @@ class Whitened(Scaled):
 
     def backward(self, value: Any, *inputs: Any) -> Any:
         whitened = self.coordinates.expand(value * self._spread(inputs))
-        return self._mean(value, self._parameters(inputs)[0]) + apply_factor(
+        return self._mean(value, *self._parameters(inputs)) + apply_factor(
             "solve_upper", self.factor, whitened
         )
 
@@ -124,7 +127,9 @@ class _Approximation(NamedTuple):
     shape: list[float]
     precision: sparse.sparray
     factor: Factor
-    means: np.ndarray  # the field's mean at beta = 0, and a column for how far each coefficient lowers it
+    means: (
+        np.ndarray
+    )  # the field's mean at beta = 0, then how each coefficient and each part's log weight lowers it
 
 
 def _approximation(block: Block, spec: Spec) -> _Approximation:
@@ -137,7 +142,9 @@ def _approximation(block: Block, spec: Spec) -> _Approximation:
 
     def shape(logs: np.ndarray) -> list[float]:
         """The logs are of the field's scale, the noise's, and the odds of Leroux's weight."""
-        return [spec.fixed.get(name, expit(own)) for name, own in zip(structure.parameters, logs[2:], strict=True)]
+        return [
+            spec.fixed.get(name, expit(own)) for name, own in zip(structure.parameters, logs[2:], strict=True)
+        ]
 
     def given(logs: np.ndarray) -> tuple[Factor, np.ndarray, np.ndarray]:
         """The factor, the field's mean, and the weights with the noise integrated out."""
@@ -155,7 +162,10 @@ def _approximation(block: Block, spec: Spec) -> _Approximation:
         return misfit + factor.log_det - log_det_prior - 2 * uniform
 
     unit = np.log(spec.response.family.unit)
-    logs, effect = np.array([unit - 1, unit - 2, *[1.0] * len(structure.parameters)]), np.zeros(structure.size)
+    logs, effect = (
+        np.array([unit - 1, unit - 2, *[1.0] * len(structure.parameters)]),
+        np.zeros(structure.size),
+    )
     bounds = [(unit - 5, unit + 2)] * 2 + [(-4, 6)] * len(structure.parameters)
     for _ in range(_ROUNDS):
         on_cells, slope = linearized(spec, effect[area])
@@ -169,6 +179,14 @@ def _approximation(block: Block, spec: Spec) -> _Approximation:
         effect = effect + np.clip(change, -np.exp(unit), np.exp(unit))
     scale = float(np.exp(logs[0]))
     design = [np.bincount(area, on_cells * column) / weight for column in spec.design.matrix.T]
-    means = factor.solve(reduced[:, None] * np.column_stack([target + crude_level(spec), *design]))
+    columns = np.column_stack([target + crude_level(spec), *design])
+    means = factor.solve(reduced[:, None] * columns)
+    products = columns[:, 1:].T * reduced @ (columns - means)
+    beta = np.linalg.lstsq(products[:, 1:], products[:, 0], rcond=1e-8)[0]
+    field = means[:, 0] - means[:, 1:] @ beta
+    weighted = zip(structure.weights(*shape(logs)), structure.parts, strict=True)
+    means = np.column_stack(
+        [means, *(factor.solve(each / scale**2 * part @ field) for each, part in weighted)]
+    )
     precision = structure.precision(*shape(logs)) / scale**2 + sparse.diags_array(reduced)
     return _Approximation(scale, shape(logs), precision, factor, means)
