@@ -46,10 +46,10 @@ def yearly(name: str, count: str, size: str) -> bm.AreaData:
     )
 
 
-LATTICE = pd.DataFrame(
-    [(a, a + 1) for a in range(100) if a % 10 < 9] + [(a, a + 10) for a in range(90)],
-    columns=["area", "neighbor"],
-)
+def lattice(side: int) -> pd.DataFrame:
+    across = [(area, area + 1) for area in range(side**2) if (area + 1) % side]
+    down = [(area, area + side) for area in range(side**2 - side)]
+    return pd.DataFrame(across + down, columns=["area", "neighbor"])
 
 
 def smooth_and_rough(rng: np.random.Generator) -> np.ndarray:
@@ -72,7 +72,7 @@ def diseases(count: int) -> bm.AreaData:
         count="count",
         expected="expected",
         by="disease" if count > 1 else None,
-        neighbors=LATTICE,
+        neighbors=lattice(10),
     )
 
 
@@ -83,7 +83,7 @@ def grouped(count: int) -> Case:
     effects = sum(rng.normal(0, 0.1 * (k % 2), 10)[own] for k, own in enumerate(groups.values()))
     cases = rng.poisson(20 * np.exp(effects + smooth_and_rough(rng)))
     table = pd.DataFrame({"area": range(100), "count": cases, "expected": 20.0, **groups})
-    data = partial(bm.AreaData, table, area="area", count="count", expected="expected", neighbors=LATTICE)
+    data = partial(bm.AreaData, table, area="area", count="count", expected="expected", neighbors=lattice(10))
     return Case(data, "bym", "~ " + " + ".join(f"iid({name})" for name in groups))
 
 
@@ -105,6 +105,20 @@ def bavaria() -> bm.AreaData:
     return bm.AreaData(folder / "counts.csv.gz", neighbors=folder / "edges.csv", **columns, **axes)
 
 
+def by_age(side: int) -> bm.AreaData:
+    """Simulated deaths in 18 bands of age on a lattice. The oldest band has hundreds of times the youngest's."""
+    rng, area, band = np.random.default_rng(3), *np.divmod(np.arange(side**2 * 18), 18)
+    people = np.round(rng.lognormal(7.5, 1, side**2)[area] * (1.2 - band / 18))
+    wave = np.sin(area // side / 4) + np.sin(area % side / 5)
+    rate = np.exp(-8.5 + 0.38 * band + 0.1 * wave * (1.5 - band / 18) + rng.normal(0, 0.05, side**2)[area])
+    table = pd.DataFrame(
+        {"area": area, "age": 5 * band, "deaths": rng.poisson(people * rate), "people": people}
+    )
+    return bm.AreaData(
+        table, area="area", age="age", count="deaths", population="people", neighbors=lattice(side)
+    )
+
+
 ohio = partial(yearly, "ohio", "deaths", "population")
 glasgow = partial(yearly, "glasgow", "observed", "expected")
 scotland, nyc, spain, spain_by_year = (partial(mapped, name) for name in (*maps.SIZES, "spain_by_year"))
@@ -123,6 +137,9 @@ CASES = {
     "glasgow_autoregressive": Case(glasgow, "autoregressive"),
     "ohio_linear_trends": Case(ohio, "linear_trends"),
     "spain_three_cancers": Case(three_cancers, "multivariate"),
+    "3136_areas_by_age": Case(partial(by_age, 56), "age_specific"),
+    "400_areas_by_age_IV": Case(partial(by_age, 20), "age_specific", options={"age_interaction": "IV"}),
+    "3136_areas_by_age_IV": Case(partial(by_age, 56), "age_specific", options={"age_interaction": "IV"}),
     "bavaria": Case(bavaria, "age_specific"),
     "1_disease_2_scales": Case(partial(diseases, 1), "bym"),
     "9_diseases_2_scales": Case(partial(diseases, 9), "custom", "~ disease + bym(area):iid(disease)"),

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from bayesmap.linalg.ahead import compiling
 from bayesmap.linalg.compiler import kernel, summing, u
-from bayesmap.linalg.sorting import sort_finite_rows, sorted_rows
+from bayesmap.linalg.sorting import sort_plain_rows, sorted_rows
 from bayesmap.machine import in_threads
 
 _ROWS = 24  # variables in a piece of work
@@ -34,7 +34,7 @@ def compiling_diagnostics() -> AbstractContextManager[None]:
     rows, order = np.zeros((0, 0)), np.zeros((0, 0), np.uint32)
     return compiling(
         {
-            sort_finite_rows: (rows, rows, order, np.zeros(0, bool), 0, order),
+            sort_plain_rows: (rows, rows, order, np.zeros(0, bool), 0, order),
             _rank_diagnostics: (rows, rows, order, np.zeros(0), 0),
         }
     )
@@ -161,8 +161,8 @@ def _rank_diagnostics(
         below, above, least, most = total // 2 - 1, total // 2, 0, total - 1
         median = (own[below] + own[above]) / 2
         for i in range(total // 2):
-            is_below = np.int64(median - own[u(below)] < own[u(above)] - median)
-            is_least = np.int64(median - own[u(least)] >= own[u(most)] - median)
+            is_below = int(median - own[u(below)] < own[u(above)] - median)
+            is_least = int(median - own[u(least)] >= own[u(most)] - median)
             nearest, farthest = u(above - is_below * (above - below)), u(most - is_least * (most - least))
             distance[u(i)], places[u(i)] = abs(own[nearest] - median), own_order[nearest]
             distance[u(total - 1 - i)], places[u(total - 1 - i)] = (

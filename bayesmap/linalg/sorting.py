@@ -8,6 +8,9 @@ import numpy as np
 from bayesmap.linalg.compiler import in_place, summing, u
 
 _LEAST_BITS = 10  # of a digit
+_MOST_MOVES = (
+    20  # of insertion, for each value. A far outlier ties all other keys, and leaves its row to NumPy.
+)
 
 
 def sorted_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -15,7 +18,7 @@ def sorted_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ordered, order = np.empty(rows.shape), np.empty(rows.shape, np.uint32)
     bits = min(max(_LEAST_BITS, rows.shape[1].bit_length() // 2 + 3), 15)
     is_sorted = np.zeros(len(rows), bool)
-    sort_finite_rows(
+    sort_plain_rows(
         rows, ordered, order, is_sorted, bits, np.empty((4, max(2**bits, rows.shape[1])), np.uint32)
     )
     order[~is_sorted] = np.argsort(rows[~is_sorted], axis=1)
@@ -36,7 +39,7 @@ def _center_and_spread(row: np.ndarray) -> tuple[float, float]:
 
 
 @in_place
-def sort_finite_rows(
+def sort_plain_rows(
     rows: np.ndarray,
     ordered: np.ndarray,
     order: np.ndarray,
@@ -52,7 +55,6 @@ def sort_finite_rows(
         center, spread = _center_and_spread(row)
         if not np.isfinite(spread):
             continue
-        is_sorted[v] = True
         for i in range(total):
             gap = row[i] - center
             rounded = half * (1 + gap / (spread + abs(gap)))
@@ -73,10 +75,16 @@ def sort_finite_rows(
             digit = keys[by_low_digit[i]] >> shift
             own_order[high_start[digit]] = by_low_digit[i]
             high_start[digit] += 1
+        moves = u(0)
         for i in range(total):
-            place, j = own_order[i], i
+            place, j = own_order[i], u(i)
             value = row[place]
             while j > u(0) and own[j - u(1)] > value:
                 own[j], own_order[j] = own[j - u(1)], own_order[j - u(1)]
                 j -= u(1)
             own[j], own_order[j] = value, place
+            moves += i - j
+            if moves > u(_MOST_MOVES) * total:
+                break
+        else:
+            is_sorted[v] = True

@@ -4,6 +4,7 @@ from helpers.maps import awkward_graph, dense_laplacian, graph_of, lattice, real
 from scipy import sparse
 
 from bayesmap.linalg.cholesky import Cholesky
+from bayesmap.linalg.fronts import factorize
 from bayesmap.linalg.laplacian import LerouxDeterminant, intrinsic_variances
 
 
@@ -21,6 +22,40 @@ def test_a_factor_agrees_with_dense_algebra(seed):
     np.testing.assert_allclose(factor.solve(np.eye(size)), inverse, atol=1e-10)
     np.testing.assert_allclose(factor.inverse_diagonal(), np.diag(inverse), atol=1e-10)
     np.testing.assert_allclose(color @ color.T, inverse, atol=1e-10)
+
+
+@pytest.mark.parametrize(("side", "linked", "dense"), [(18, 1, 0), (9, 7, 2), (3, 40, 5), (12, 2, 61)])
+def test_fronts_of_many_sizes_give_the_dense_factor(side, linked, dense):
+    rng = np.random.default_rng(side)
+    root = rng.normal(size=(linked, linked))
+    inner = np.kron(dense_laplacian(lattice(side, side, islands=2)), root @ root.T)
+    border = rng.normal(size=(dense, len(inner)))
+    matrix = np.block([[inner, border.T], [border, border @ border.T]]) + np.eye(len(inner) + dense)
+    analysis = Cholesky(sparse.csr_array(matrix), dense)
+    factor = analysis.factor(sparse.csr_array(matrix))
+    start, rows = analysis.pattern
+    ours = sparse.csc_array((factor.values, rows.astype(int), start.astype(int))).toarray()
+    np.fill_diagonal(ours, 1 / np.diag(ours))
+    wanted = np.linalg.cholesky(matrix[np.ix_(analysis.order, analysis.order)])
+    np.testing.assert_allclose(ours, wanted, atol=1e-9)
+    assert factor.log_det == pytest.approx(2 * np.log(np.diag(wanted)).sum())
+
+
+@pytest.mark.parametrize("spoiled", [-1.0, np.nan, np.inf])
+def test_a_failure_at_any_pivot_is_seen_and_leaves_the_workspace_clean(spoiled):
+    matrix = lattice(7, 7).laplacian + sparse.eye_array(49)
+    analysis = Cholesky(matrix)
+    work, factor = analysis.workspace(), np.empty(len(analysis.pattern.rows))
+    for place in analysis.locate(*np.diag_indices(49)):
+        values = analysis.scatter(matrix)
+        values[place] = spoiled
+        assert np.isnan(factorize(analysis.fronts, values, factor, work))
+        assert not work.any()
+
+
+def test_a_long_chain_of_fronts_needs_little_room():
+    analysis = Cholesky(lattice(4, 5000).laplacian + sparse.eye_array(20_000))
+    assert len(analysis.workspace()) < len(analysis.pattern.rows) / 5
 
 
 def test_an_indefinite_matrix_and_a_foreign_entry_are_refused():

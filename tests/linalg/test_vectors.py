@@ -1,11 +1,13 @@
 """The kernels on vectors and constraints, against NumPy."""
 
 import numpy as np
+import pytest
 from helpers.maps import lattice
 from scipy import linalg, sparse
 
 from bayesmap.linalg import constraints
 from bayesmap.linalg.cholesky import Cholesky
+from bayesmap.linalg.sorting import sorted_rows
 from bayesmap.linalg.vectors import exp_of_sum
 
 
@@ -17,6 +19,20 @@ def test_the_exponential_is_numpys_to_two_roundings():
     exp_of_sum(out, x, np.zeros_like(x))
     with np.errstate(over="ignore"):
         np.testing.assert_allclose(out, np.exp(x), rtol=5e-16)
+
+
+@pytest.mark.parametrize("length", [1, 2, 37, 4000, 70_000])
+def test_rows_sort_as_numpy_sorts_them(length):
+    rng = np.random.default_rng(length)
+    normal = rng.standard_normal(length)
+    rows = np.array(
+        [normal, 0 * normal, normal.round(), np.exp(3 * normal), 1 + 1e-15 * normal, *[normal] * 4]
+    )
+    rows[-4:, 0] = np.nan, np.inf, -np.inf, 1e200
+    ordered, order = sorted_rows(rows)
+    np.testing.assert_array_equal(ordered, np.sort(rows, axis=1))
+    np.testing.assert_array_equal(np.take_along_axis(rows, order, axis=1), ordered)
+    assert (np.sort(order, axis=1) == np.arange(length)).all()
 
 
 def test_sparse_constraints_project_as_dense_ones_do():

@@ -9,6 +9,9 @@ from helpers.monte_carlo import assert_agree
 import bayesmap as bm
 
 pytestmark = pytest.mark.calibration
+MANY_SCALES = (
+    "~ bym(area) + rw1(time) + iid(time) + iid(area):rw1(time) + icar(area):iid(time) + leroux(area):time"
+)
 
 
 @pytest.mark.parametrize(
@@ -21,6 +24,7 @@ pytestmark = pytest.mark.calibration
         ("glasgow", None, "spacetime", "~ jsa", {}),
         ("ohio", list(range(1983, 1989)), "spacetime", "~ 1", {"interaction": "IV"}),
         ("ohio", list(range(1983, 1989)), "spacetime", "~ 1", {"interaction": "II", "temporal": "rw2"}),
+        ("ohio", list(range(1983, 1989)), "custom", MANY_SCALES, {}),
         ("nyc", None, "bym2", "~ 1", {}),
         ("ohio", [1987], "generative", "~ 1", {"link": "cloglog", "likelihood": "binomial"}),
     ],

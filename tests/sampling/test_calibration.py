@@ -169,6 +169,15 @@ def second_level(truth, data):
     return eta.repeat(data.n_periods), {"region": region.repeat(data.n_periods)}
 
 
+def many_levels(truth, data):
+    """Enough scales for the surrogate."""
+    eta, columns = np.zeros(data.n_cells), {}
+    for k in range(10):
+        columns[f"g{k}"] = group = np.random.default_rng(k).permutation(data.n_cells) % 6
+        eta += truth.scale(f"sigma_g{k}", 0.2) * truth.rng.standard_normal(6)[group]
+    return eta, columns
+
+
 def varying_slope(truth, data):
     slopes = truth.scale("sigma_area_x") * truth.field(SCALED)
     slopes += truth.scale("sigma_component_area_x") * truth.field(DETACHED @ DETACHED.T)
@@ -205,6 +214,7 @@ def surveyed(truth, data):
     ("terms", "periods", "effect"),
     [
         ("iid(area) + iid(region)", None, second_level),
+        (" + ".join(f"iid(g{k})" for k in range(10)), 2, many_levels),
         ("icar(area):x", 2, varying_slope),
         ("season(time, period=4)", 6, season),
         ("leroux(area):ar1(time)", 3, product),

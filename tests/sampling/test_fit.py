@@ -16,6 +16,7 @@ from bayesmap.backends.runs import Unsuitable
 from bayesmap.backends.structured import kernels, warm_up
 from bayesmap.backends.structured.costs import affordable_field
 from bayesmap.backends.structured.proposal import Proposal
+from bayesmap.backends.structured.schedule import schedules
 from bayesmap.backends.structured.warm_up import WarmUp
 from bayesmap.core.registry import make_spec
 from bayesmap.data.cells import Censoring
@@ -71,6 +72,14 @@ def test_the_proposal_draws_from_its_own_density():
     assert (
         stats.kstest(draws, lambda x: np.interp(x, grid + 0.001, cumulative / cumulative[-1])).pvalue > 1e-3
     )
+
+
+def test_every_schedule_of_kicks_is_the_same_in_reverse_and_covers_the_turn():
+    for steps, (drifts, kicks) in list(enumerate(schedules()))[1:]:
+        for shares in (drifts[:steps], kicks[: steps + 1]):
+            np.testing.assert_allclose(shares, shares[::-1], atol=1e-14)
+            assert shares.min() > 0
+            assert shares.sum() == pytest.approx(1)
 
 
 def test_a_stuck_chain_does_not_take_the_proposal_over():
