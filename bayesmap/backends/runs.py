@@ -9,7 +9,8 @@ from bayesmap.backends.store import Store
 from bayesmap.progress import Progress
 
 Arrays = Mapping[str, np.ndarray]
-_RUN_VALUES = 40_000_000  # bounds a run's own memory, which the sampler holds in double precision, twice
+# The sampler holds a run in double precision, twice. But each run has its own warm-up, so they must not be short.
+_RUN_VALUES = 130_000_000
 
 
 class Unsuitable(Exception):
