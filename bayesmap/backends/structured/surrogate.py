@@ -2,7 +2,7 @@
 
 Over normal scores v, its log density is a sum of curves in one score and of surfaces in two. Draws tell little of so
 many terms, but each gradient gives an equation for every score (Hyvärinen 2005). Proposals come from Hamiltonian
-Monte Carlo on the stand-in, as a pool through the chain's current point (Neal 2011), so each costs one factorization.
+Monte Carlo on the stand-in, as a pool through the chain's current point (Neal 2003), so each costs one factorization.
 """
 
 from typing import NamedTuple
@@ -44,6 +44,8 @@ class Surrogate:
 
         `values` has each parameter's own value at each of the `NODES`.
         """
+        if len(scores) <= 2 * _OUTLYING + 1 or not np.isfinite(values).all():
+            raise np.linalg.LinAlgError("There is too little to fit.")
         seen = np.clip(np.sort(scores, axis=0)[[_OUTLYING, -1 - _OUTLYING]], -_REACH, _REACH)
         held = np.searchsorted(NODES, np.clip(NODES, *seen[..., None]))
         shapes, hats = _shapes(np.take_along_axis(values, held, axis=1)), _HATS * np.diff(held)[..., None]

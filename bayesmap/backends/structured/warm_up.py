@@ -30,7 +30,7 @@ _MANY = 8  # hyperparameters, from which a surrogate is tried before a mixture
 _LEARNING_TUNE = 120
 _LEAST_GRADIENTS, _GRADIENTS_EACH = 5, 3  # in a round: so many, and so many more for each hyperparameter
 _NUDGE = 0.01  # a finite difference, in sds
-_LEARNED_ACCEPT, _MOST_FURTHER_LESSONS = 0.45, 2
+_LEARNED_ACCEPT, _MOST_FURTHER_ROUNDS = 0.4, 2
 
 
 @dataclass
@@ -57,7 +57,7 @@ class WarmUp:
             if not any(chain.restart(self.approximation.gaussian, start) for start in starts):
                 raise FloatingPointError
         run = self._learn_surrogate(tune or _LEARNING_TUNE) if self.size >= _MANY else None
-        if run is None or run.hyper_accept.mean() < _POOR_ACCEPT:
+        if run is None:
             run = self._fit_mixture(tune or self._default_tune())
 
         field_accept, hyper_accept = run.field_accept.min(), self._least_accept(run)
@@ -72,31 +72,35 @@ class WarmUp:
             chain.state.steps[0] = steps
         return self.proposal
 
-    def _learn_surrogate(self, tune: int) -> Run:
-        """Each round first takes gradients at the proposals of the round before. All of them are kept."""
+    def _learn_surrogate(self, tune: int) -> Run | None:
+        """Each round first takes gradients, which add to those before. If it fails, put the first proposal back."""
+        first, chains, rng = self.proposal, len(self.team.chains), self.approximation.chain.rng
         gradients: list[tuple[np.ndarray, np.ndarray]] = []
-        count = math.ceil((_LEAST_GRADIENTS + _GRADIENTS_EACH * self.size) / len(self.team.chains))
-        rounds, further, visited = list(_ROUNDS), 0, None
-        self.progress.stage("Warming up", (tune + count * len(rounds)) * len(self.team.chains))
-        while True:
-            this = rounds.pop(0)
-            gradients += self._probe(count, this.gain, visited)
-            points, slopes = map(np.concatenate, zip(*gradients, strict=True))
-            if len(points) < self.size:
-                raise FloatingPointError
-            own = self.approximation.chain
-            self.proposal = self.proposal.learned(points, slopes, self.team.hyper.constrained, own.rng)
-            run = self._adapt(this, tune)
-            visited = run.points
-            if not rounds:
-                if run.hyper_accept.mean() > _LEARNED_ACCEPT or further == _MOST_FURTHER_LESSONS:
+        count = math.ceil((_LEAST_GRADIENTS + _GRADIENTS_EACH * self.size) / chains)
+        self.progress.stage("Warming up", (tune + count * len(_ROUNDS)) * chains)
+        run, moved = None, 0.0
+        for number, this in enumerate(_ROUNDS + _ROUNDS[-1:] * _MOST_FURTHER_ROUNDS):
+            if number >= len(_ROUNDS):
+                if moved > _LEARNED_ACCEPT:
                     break
-                rounds, further, count = [this], further + 1, 2 * count
-                self.progress.stage("Warming up further", (this.share * tune + count) * len(self.team.chains))
-            self._refit_approximation(run)
-        if run.hyper_accept.mean() < _POOR_ACCEPT:
-            self.proposal = self.proposal.refitted(run.points, 1)
-        return run
+                count *= 2
+                self.progress.stage("Warming up further", (this.share * tune + count) * chains)
+            if run is not None:
+                self._refit_approximation(run)
+            gradients += self._probe(count, this.gain, None if run is None else run.points)
+            points, slopes = map(np.concatenate, zip(*gradients, strict=True))
+            try:
+                self.proposal = self.proposal.learned(points, slopes, self.team.hyper.constrained, rng)
+            except np.linalg.LinAlgError:
+                moved = 0.0
+                break
+            run = self._adapt(this, tune)
+            # Not the acceptance rate: a pool that stayed where it began would be accepted whole.
+            moved = float(np.diff(run.points, axis=0).any(axis=1).mean())
+        if moved > _POOR_ACCEPT:
+            return run
+        self.proposal = first
+        return None
 
     def _fit_mixture(self, tune: int) -> Run:
         rounds = list(_ROUNDS)
