@@ -6,11 +6,12 @@ from typing import Protocol
 import numpy as np
 
 from bayesmap.backends.store import Store
+from bayesmap.machine import memory_limit
 from bayesmap.progress import Progress
 
 Arrays = Mapping[str, np.ndarray]
-# The sampler holds a run in double precision, twice. But each run has its own warm-up, so they must not be short.
-_RUN_VALUES = 130_000_000
+# Each run has its own warm-up, so it must not be short. But the sampler holds about 45 bytes for each of its values.
+_RUN_VALUES, _MEMORY_PER_VALUE = 130_000_000, 100
 
 
 class Unsuitable(Exception):
@@ -31,7 +32,8 @@ class Sampler(Protocol):
 
 def fill_by_runs(store: Store, run: Callable[[int], tuple[Arrays, Arrays]]) -> None:
     """Fill a store from runs that each return (posterior, stats) over (chain, draw, ...)."""
-    longest = max(500, _RUN_VALUES // (store.chains * store.layout.values_per_draw))
+    values = int(min(_RUN_VALUES, memory_limit() / _MEMORY_PER_VALUE))
+    longest = max(500, values // (store.chains * store.layout.values_per_draw))
     while store.filled < store.draws:
         kept = min(store.draws - store.filled, max(1, longest // store.thin))
         posterior, stats = run(kept * store.thin)
