@@ -3,6 +3,7 @@ import sys
 from contextlib import nullcontext
 
 import arviz as az
+import numba
 import numpy as np
 import pytest
 import xarray as xr
@@ -80,6 +81,21 @@ def test_every_schedule_of_kicks_is_the_same_in_reverse_and_covers_the_turn():
             np.testing.assert_allclose(shares, shares[::-1], atol=1e-14)
             assert shares.min() > 0
             assert shares.sum() == pytest.approx(1)
+
+
+def test_the_kernels_that_are_compiled_ahead_are_those_that_a_fit_calls(monkeypatch):
+    examples = {}
+
+    def compiling(own):
+        examples.update(own)
+        return nullcontext()
+
+    for module in ("backends.structured.chain", "fits.diagnostics"):
+        monkeypatch.setattr(f"bayesmap.{module}.compiling", compiling)
+    fit()
+    assert len(examples) == 3
+    for kernel, example in examples.items():
+        assert tuple(map(numba.typeof, example)) in kernel.overloads
 
 
 def test_a_stuck_chain_does_not_take_the_proposal_over():

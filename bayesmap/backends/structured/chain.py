@@ -103,9 +103,8 @@ class Chain:
             position=np.zeros_like(self.z),
             momentum=np.zeros_like(self.z),
         )
-        matrix = np.zeros((0, 0))
-        output = Output(*[matrix] * len(Output._fields))
-        with compiling({kernels.advance: (self.target, self.state, matrix, 0.0, rng, output)}):
+        example = (self.target, self.state, np.zeros((0, 0)), 0.0, rng, self._output(0, 0, 0))
+        with compiling({kernels.advance: example}):
             self.target = with_routines(self.target, self.given, self.at)
 
     def _empty_conditional(self) -> Conditional:
