@@ -93,7 +93,7 @@ def _ess(centered: np.ndarray, halves: int, within: float, overall: float) -> fl
     total = len(centered)
     if overall == 0:
         return total
-    even, odd = 1.0, _correlation(centered, halves, 1, within, overall)
+    even, odd = 1.0, _correlation(centered, halves, np.int64(1), within, overall)
     time, smallest, lag = -1.0, np.inf, 1
     while lag < total // halves - 3 and even + odd > 0:
         smallest = min(smallest, even + odd)

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from helpers.maps import awkward_graph, cells_on, graph_of, intrinsic_covariance, series_covariance
 from helpers.monte_carlo import limit, moments
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import bayesmap as bm
 from bayesmap.fits.run import fit_groups
 from bayesmap.methods.log_laplace import kernels as quantile_kernels
+from bayesmap.methods.log_laplace.mills import mills_ratio
 
 QUICK = {"sampler": "structured", "seed": 1, "progress": False}
 
@@ -26,6 +27,12 @@ def test_the_mixture_is_the_asymmetric_laplace():
             0
         ]
         assert mixed == pytest.approx(error.pdf(total))
+
+
+def test_the_series_for_the_mills_ratio_is_exact_to_rounding():
+    x = np.append(np.linspace(0, 20, 200), np.logspace(1, 15, 50))
+    wanted = np.sqrt(np.pi / 2) * special.erfcx(x / np.sqrt(2))
+    np.testing.assert_allclose([mills_ratio.py_func(each) for each in x], wanted, rtol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ def _spread(field: Arrays, on_cells: np.ndarray, out: np.ndarray, scratch: np.nd
         scatter(out, field.element[slot], scratch[:end] if field.loading.size else on_cells)
 
 
-@in_place
+@inner
 def pull_back(target: Target, given: Conditional, on_cells: np.ndarray, out: np.ndarray) -> float:
     """Overwrite `out` with proj(L^-1 (out + A' on_cells))."""
     field = target.field

@@ -18,9 +18,10 @@ from bayesmap.backends.structured.field import Arrays
 from bayesmap.backends.structured.hyper import NOISE_VARIANCE
 from bayesmap.backends.structured.kernels import STATS, Output, State
 from bayesmap.backends.structured.tables import look_up
-from bayesmap.linalg.compiler import call_at, inlined, kernel
-from bayesmap.linalg.vectors import add, copy, dot
+from bayesmap.linalg.compiler import call_at, kernel, u
+from bayesmap.linalg.vectors import add, copy, dot, sum_of_logs
 from bayesmap.methods.log_laplace.laplace import log_side
+from bayesmap.methods.log_laplace.mills import mills_ratio
 
 TOTAL, SHARE = range(2)  # the two axes along which the scales move
 FIXED_Z, FIXED_RISKS, INTEGRATED = range(3)  # the kinds of move
@@ -28,7 +29,7 @@ _TARGET_ACCEPT = 0.44
 _LONGEST_STEP = 4.0
 _LEAST_WEIGHT = 1e-3  # of a cell in the Gaussian approximation, so that it has a finite variance
 _USEFUL = 0.2  # the least acceptance rate at which the integrated move is made
-_FAR, _ROOT_2PI = 6.0, math.sqrt(2 * math.pi)
+_ROOT_2PI = math.sqrt(2 * math.pi)
 
 
 class Mixture(NamedTuple):
@@ -66,30 +67,28 @@ def log_prior(mixture: Mixture, scales: np.ndarray) -> float:
     return total
 
 
-@inlined
-def _mills_ratio(x: float) -> float:
-    """By twelve terms of Laplace's continued fraction, which are good to 1e-12 from `_FAR` on."""
-    inverse, above, below = 1 / x**2, 1.0, 1.0
-    for k in range(12, 0, -1):
-        above, below = below, below + k * inverse * above
-    return above / (below * x)
-
-
 @kernel
 def log_density(
     totals: np.ndarray, variances: np.ndarray, shift: float, level: float, scales: np.ndarray
 ) -> float:
     """The density of each total + shift as the error plus Gaussian noise, which has a further variance, summed."""
     above, below = level / scales[1], (1 - level) / scales[1]
-    result = len(totals) * math.log(above * (1 - level))
-    for i in range(len(totals)):
-        c, sd = totals[i] + shift, math.sqrt(variances[i] + scales[0] ** 2)
-        if (
-            min(above * sd**2 - c, below * sd**2 + c) > _FAR * sd
-        ):  # The usual case in sparse cells, and quick.
-            ratios = _mills_ratio(above * sd - c / sd) + _mills_ratio(below * sd + c / sd)
-            result += math.log(ratios / _ROOT_2PI) - 0.5 * (c / sd) ** 2
-        elif sd > 0:
+    noise, ratios, squares = scales[0] ** 2, np.empty(len(totals)), np.empty(len(totals))
+    for i in range(u(len(totals))):  # This loop vectorizes, and serves all cells but those with large counts.
+        sd = math.sqrt(variances[i] + noise)
+        score = (totals[i] + shift) / sd
+        one, other = above * sd - score, below * sd + score
+        is_served = (one >= 0) & (other >= 0)
+        both = (mills_ratio(one) + mills_ratio(other)) / _ROOT_2PI
+        ratios[i] = both if is_served else 1.0
+        squares[i] = score * score if is_served else -1.0
+    result = len(totals) * math.log(above * (1 - level)) + sum_of_logs(ratios)
+    for i in range(u(len(totals))):
+        if squares[i] >= 0:
+            result -= 0.5 * squares[i]
+            continue
+        c, sd = totals[i] + shift, math.sqrt(variances[i] + noise)
+        if sd > 0:
             first, second = log_side(c, sd, above), log_side(-c, sd, below)
             result += max(first, second) + math.log1p(math.exp(-abs(first - second)))
         else:
@@ -103,10 +102,12 @@ def draw_weight(total: float, sd: float, level: float, scale: float, rng: np.ran
     size, k = abs(total), level * (1 - level)
     if sd > 0:
         above, below = level / scale, (1 - level) / scale
-        if rng.logistic() < log_side(total, sd, above) - log_side(-total, sd, below):
-            size = sd * _normal_excess(above * sd - total / sd, rng)
+        one, other = above * sd - total / sd, below * sd + total / sd
+        if min(one, other) >= 0:
+            odds = mills_ratio(one) / mills_ratio(other)
         else:
-            size = sd * _normal_excess(below * sd + total / sd, rng)
+            odds = math.exp(log_side(total, sd, above) - log_side(-total, sd, below))
+        size = sd * _normal_excess(other if rng.random() < 1 / (1 + odds) else one, rng)
     # Michael, Schucany and Haas (1976), in a form that holds as the size goes to 0.
     middle, square = size * k / scale, k * rng.standard_normal() ** 2
     larger = middle + square + math.sqrt(square * (square + 2 * middle))
