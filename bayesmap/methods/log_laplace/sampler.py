@@ -83,7 +83,7 @@ class StructuredQuantile(Structured):
         return {
             "level": self.spec.level,
             "free": free,
-            "sufficient": 0.5 if len(self.field.cells) > _MANY_CELLS else 2.0,
+            "sufficient": 1 / 3 if len(self.field.cells) > _MANY_CELLS else 2.0,
             "bounds": bounds,
             "log_prior": log_prior,
             "intercept": intercept,
