@@ -14,10 +14,12 @@ from bayesmap.linalg.compiler import signature_to_compile
 from bayesmap.machine import available_cores
 
 _PROGRAM = """
-import pickle, pkgutil, sys
+import gc, os, pickle, pkgutil, sys
+gc.disable()
 sys.path[:] = pickle.load(sys.stdin.buffer)
 for name, signature in pickle.load(sys.stdin.buffer):
     pkgutil.resolve_name(name).compile(signature)
+os._exit(0)  # Tidying up would keep the first process waiting.
 """
 
 

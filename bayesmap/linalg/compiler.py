@@ -5,6 +5,7 @@ own cache watches only the file in which the kernel is written. This one follows
 any module, so an edit compiles again just the kernels that it can reach.
 """
 
+import gc
 import hashlib
 import os
 import pickle
@@ -21,7 +22,8 @@ import numba
 import numpy as np
 from numba.core import serialize, types
 from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.dispatcher import Dispatcher
 from numba.core.extending import _Intrinsic
 from numba.core.registry import CPUDispatcher
@@ -120,11 +122,43 @@ def _cached(function: Callable, fastmath: set[str], _nrt: bool = True, for_pytho
     # An option left unset would be taken from whichever caller happened to be compiled first.
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True}
     options |= {"nopython": True, "_nrt": _nrt, "no_cpython_wrapper": not for_python}
-    dispatcher = (CPUDispatcher if for_python else _Inner)(function, locals={}, targetoptions=options)
+    dispatcher = (CPUDispatcher if for_python else _Inner)(
+        function, locals={}, targetoptions=options, pipeline_class=_Pipeline
+    )
     # Closures of one name could not be told apart, and a notebook's kernel has no folder to be kept in.
     if function.__qualname__ == function.__name__ and _top_file(function):
         dispatcher._cache = _Cache(dispatcher)
     return dispatcher
+
+
+class _Library(JITCodeLibrary):
+    """It leaves out optimizations that gain nothing here. Should numba rename these methods, they would just run."""
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if (
+                function.name.startswith("_ZN7cpython") and function.blocks
+            ):  # It only unpacks Python's arguments.
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
+    def _optimize_functions(self, module: Any) -> None:
+        """The whole module is optimized later, twice."""
+        module.data_layout = self._codegen._data_layout
+
+
+class _Pipeline(Compiler):
+    def compile_extra(self, function: Callable) -> CompileResult:
+        self.state.library = _Library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        was_collecting = gc.isenabled()
+        gc.disable()  # Compiling makes so many objects that searching them for garbage would slow it.
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
 
 
 class _Inner(CPUDispatcher):
