@@ -25,7 +25,11 @@ _ROUNDS = (_Round(0.15, 0.4, 1), _Round(0.3, 0.15, 2), _Round(0.55, 0.05, 4))
 _WALK_ROUNDS = (_Round(0.5, 0.2, 1), _Round(0.5, 0.1, 2))
 _MOST_ROTATED_STEPS = 12
 _POOR_ACCEPT, _FEW = 0.25, 6  # an acceptance rate, for up to so many hyperparameters
-_WANTED_CHANGE, _WANTED_CHANGE_IF_MANY, _WANTED_CHANGE_IF_BIG, _MOST_MOVES = 0.72, 0.85, 0.6, 4
+# By the number of hyperparameters, since the least of more effective sample sizes is smaller.
+_WANTED_CHANGE = ((2, 4, 7, 8), (0.66, 0.72, 0.72, 0.85))
+_WANTED_CHANGE_IF_BIG, _MOST_MOVES = 0.6, 4
+# Where the field's steps take most of the time, fewer pay, unless chance alone would fail one of many risks' R-hats.
+_MANY_STEPS, _ACCEPT_IF_MANY_STEPS, _FEW_CELLS = 2.5, 0.85, 20_000
 _MANY = 8  # hyperparameters, from which a surrogate is tried before a mixture
 _LEARNING_TUNE = 120
 _LEAST_GRADIENTS, _GRADIENTS_EACH = 5, 3  # in a round: so many, and so many more for each hyperparameter
@@ -140,8 +144,7 @@ class WarmUp:
 
     def _choose_moves(self, run: Run) -> None:
         """Propose often enough that an iteration usually changes the hyperparameters."""
-        wanted = _WANTED_CHANGE if self.size < _MANY else _WANTED_CHANGE_IF_MANY
-        wanted = _WANTED_CHANGE_IF_BIG if self.team.is_big else wanted
+        wanted = _WANTED_CHANGE_IF_BIG if self.team.is_big else np.interp(self.size, *_WANTED_CHANGE)
         counts = np.arange(_MOST_MOVES + 1)
         moves = np.interp(wanted, 1 - (1 - np.clip(run.hyper_accept.mean(), 0.01, 0.99)) ** counts, counts)
         for chain in self.team.chains:
@@ -189,6 +192,10 @@ class WarmUp:
         run = _joined(self.team.each(adapt))
         if self.on_trial and run.steps.mean() > _MOST_ROTATED_STEPS:
             raise Unsuitable("the rotation does not suit these counts")
+        if this == _ROUNDS[1] and run.steps.mean() > _MANY_STEPS:
+            for chain in self.team.chains:
+                if len(chain.field.cells) <= _FEW_CELLS:
+                    chain.state.wanted_accept[0] = _ACCEPT_IF_MANY_STEPS
         return run
 
 
