@@ -129,9 +129,10 @@ class WarmUp:
         """A small map leaves its hyperparameters' posterior far from normal, and can afford to learn it."""
         if self.team.is_big:
             return 40 + 30 * self.size
+        if not self.team.is_small:
+            return 150 if self.size <= 2 else 100 + 60 * self.size
         # That is also how a minor mode is found. Past some size, further moves in each iteration do as much.
-        longer = min(25 * self.size**2, 900) if self.team.is_small and self.size <= 2 * _FEW else 0
-        return 100 + 60 * self.size + longer
+        return 100 + 60 * self.size + (min(25 * self.size**2, 900) if self.size <= 2 * _FEW else 0)
 
     def _refit_approximation(self, run: Run) -> None:
         self.approximation.refit(self.middle(run), 6)
