@@ -55,7 +55,7 @@ def run(name: str) -> None:
         "SuperLU": (superlu, lambda: lu.solve(right)),
         "cholespy": (cholmod, lambda: supernodal.solve(right, out)),
     }
-    print(f"{name}: {len(graph):,} areas, {len(values):,} non-zeros in the factor")
+    print(f"{name}: {len(graph):,} areas, {len(analysis.pattern.rows):,} non-zeros in the factor")
     for label, (factor, solve) in rivals.items():
         print(f"  {label:<10} factor {milliseconds(factor):>8} ms   solve {milliseconds(solve):>6} ms")
 
