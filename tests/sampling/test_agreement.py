@@ -9,7 +9,10 @@ from helpers.monte_carlo import assert_agree
 import bayesmap as bm
 
 pytestmark = pytest.mark.calibration
-MANY_SCALES = "~ bym(area) + ar1(time) + iid(area):rw1(time) + icar(area, name=passing):iid(time) + leroux(area, name=trend):time"
+MANY_SCALES = (
+    "~ bym(area) + ar1(time) + iid(area):rw1(time)"
+    " + icar(area, name=passing):iid(time) + leroux(area, name=trend):time"
+)
 
 
 @pytest.mark.parametrize(
