@@ -129,10 +129,10 @@ def test_chains_that_stick_start_again_with_a_better_proposal(monkeypatch, capsy
     assert "Starting again with a better proposal" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(("periods", "side", "suits"), [(6, 5, True), (25, 30, False)])
+@pytest.mark.parametrize(("periods", "side", "suits"), [(6, 5, True), (110, 34, False)])
 def test_an_interaction_with_a_dense_factor_is_too_costly_to_lay_out_directly(periods, side, suits):
     spec = make_spec(cells_on(lattice(side, side), periods), "spacetime", interaction="IV")
-    with nullcontext() if suits else pytest.raises(Unsuitable, match="NUTS"):
+    with nullcontext() if suits else pytest.raises(Unsuitable, match="too dense"):
         assert affordable_field(spec, optional=True).size > spec.data.n_cells
 
 
