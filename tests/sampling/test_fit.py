@@ -136,6 +136,13 @@ def test_an_interaction_with_a_dense_factor_is_too_costly_to_lay_out_directly(pe
         assert affordable_field(spec, optional=True).size > spec.data.n_cells
 
 
+def test_a_factor_that_passes_the_early_bound_is_refused_by_its_own_cost(monkeypatch):
+    monkeypatch.setattr("bayesmap.backends.structured.costs._COSTLY_FLOPS_PER_CELL", 8e4)
+    spec = make_spec(cells_on(lattice(30, 30), 25), "spacetime", interaction="IV")
+    with pytest.raises(Unsuitable, match="beat NUTS"):
+        affordable_field(spec, optional=True)
+
+
 def test_a_failed_warm_up_is_seen_and_falls_back_to_nuts(monkeypatch, capsys):
     advance = kernels.advance
 
